@@ -1,0 +1,3 @@
+from morec.cli import main
+
+main()

@@ -1,0 +1,116 @@
+"""Algorithm 1, lines 3 to 10: roll out in the filtered model, then update SAC."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from morec import mobile, mopo
+from morec.buffer import Batch, Ring, Rows
+from morec.config import Config, given
+from morec.dynamics import Ensemble
+from morec.fast.distill import DistilledReward
+from morec.nets import cosine_decay
+from morec.reward import DynamicsReward
+from morec.rollout import Score, TransitionFilter, World, roll_out
+from morec.sac import SAC
+
+POOR_REWARD_QUANTILE = 0.01
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that policy learning knows of the data and the task."""
+
+    data: Rows
+    column_scale: Tensor  # (S + 1,), from standardised (s', r) to the units that β applies to
+    terminated: Score | None = None
+    task_reward: Score | None = None
+
+
+def make_world(problem: Problem, model: Ensemble, reward: Score | None, config: Config) -> World:
+    """The elites, behind the filter if there is a dynamics reward."""
+    rollout, transition_filter = config.rollout, None
+    if reward is not None:
+        transition_filter = TransitionFilter(reward, given(rollout.kappa), rollout.min_reward)
+    return World(
+        model,
+        members=(0, config.dynamics.elites),
+        terminated=problem.terminated,
+        task_reward=problem.task_reward,
+        transition_filter=transition_filter,
+        select=rollout.select,
+        draws=rollout.draws,
+        all_spreads=config.algo == "mopo",
+    )
+
+
+class PolicyLearner(nn.Module):
+    """MOREC-MOPO or MOREC-MOBILE. With no reward there is no filter, and nothing else changes."""
+
+    def __init__(
+        self, problem: Problem, model: Ensemble, reward: DynamicsReward | None, config: Config
+    ) -> None:
+        super().__init__()
+        data, rollout = problem.data, config.rollout
+        self.data, self.model, self.config, self.epochs = data, model, config, config.sac.epochs
+        # The value of a very poor reward for ever. It is 0 where rewards are positive.
+        poor_reward = data.spread().r.quantile(POOR_REWARD_QUANTILE)
+        self.floor = poor_reward.clamp(max=0) / (1 - config.sac.gamma)
+        lowest_target = self.floor if config.algo == "mobile" else None
+        seen = data.layout._replace(history=config.logs.history).obs_dim
+        self.sac = SAC(data.obs_dim, data.action_dim, config.sac, lowest_target, seen)
+        capacity = rollout.keep_epochs * given(rollout.starts) * given(rollout.horizon)
+        self.buffer = Ring(capacity, data.table.shape[1])  # line 3
+        self.student = None
+        if reward is not None and config.speed.distill:
+            self.student = DistilledReward(reward, model, rollout.draws)
+        self.world = make_world(problem, model, self.student or reward, config)
+        self.mopo_penalty = partial(mopo.uncertainty, problem.column_scale)
+
+    def run_epoch(self, epoch: int) -> dict[str, float]:
+        return self.generate() | self.improve(epoch)
+
+    def generate(self) -> dict[str, float]:
+        """Lines 5 to 9."""
+        rollout, sac = self.config.rollout, self.config.sac
+        starts = self.data.sample(given(rollout.starts))
+        if self.student is not None and len(self.buffer) == 0:
+            self.student.refresh(*self.data.spread()[:2])
+        policy, horizon = self.sac.actor.sample, given(rollout.horizon)
+        batch, stopped, u, *_ = roll_out(self.world, policy, starts.s, horizon, self.mopo_penalty)
+        r = batch.r - given(sac.beta) * u if self.config.algo == "mopo" else batch.r
+        if rollout.stop_value == "floor":  # with negative rewards, 0 would pay for leaving the data
+            r = r + sac.gamma * self.floor * stopped
+        self.buffer.add(batch._replace(r=r).pack())
+        agreement = self.student.refresh(batch.s, batch.a) if self.student else {}
+        return agreement | {
+            "rollout_length": len(r) / len(starts.s),
+            "stopped_share": float(stopped.sum()) / len(starts.s),
+            "model_reward": float(batch.r.mean()),
+            "model_std": float(u.mean()),
+        }
+
+    def improve(self, epoch: int) -> dict[str, float]:
+        """Line 10."""
+        config = self.config.sac
+        self.sac.actor_optimiser.lr = config.actor_lr * cosine_decay(epoch / self.epochs)
+        for step in range(epoch * config.updates, (epoch + 1) * config.updates):
+            batch = self.mixed_batch()
+            loss = self.sac.update(batch, with_actor=step % config.actor_every == 0)
+        with torch.no_grad():
+            q = self.sac.critics(batch.s, batch.a).mean()
+        return {"critic_loss": float(loss), "q": float(q), "alpha": float(self.sac.alpha)}
+
+    def mixed_batch(self) -> Batch:
+        """Rows from the data and from the model buffer. MOBILE penalises only the latter."""
+        config = self.config.sac
+        real_rows = int(config.batch_size * given(config.real_ratio))
+        rows = self.buffer.sample(config.batch_size - real_rows)
+        if self.config.algo == "mobile":
+            s, a, r, *_ = Batch.unpack(rows, self.data.obs_dim)
+            u = mobile.uncertainty(self.model, self.sac, s, a, self.config.speed.mobile_draws)
+            r.sub_(given(config.beta) * u)
+        rows = torch.cat([self.data.sample(real_rows).pack(), rows])
+        return Batch.unpack(rows, self.data.obs_dim)

@@ -1,0 +1,231 @@
+"""The command line. Each command imports what it needs, so that help and inspect start at once."""
+
+import argparse
+import json as jsonlib
+import sys
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import tyro
+
+from morec import __version__
+from morec.config import BUDGETS, Config
+from morec.data.tables.spec import NeedsColumns, TableSpec
+from morec.errors import MorecError
+
+if TYPE_CHECKING:
+    from morec.data.transitions import Transitions
+
+Positional = tyro.conf.Positional
+Inline = tyro.conf.arg(name="")
+SMOKE_ROWS = 5000  # regenerating a million would take longer than the whole smoke run
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where the data comes from."""
+
+    data: Positional[Annotated[tuple[str, ...], tyro.conf.arg(metavar="DATA")]]
+    """A task's name, a Minari id or folder, an HDF5 or .npz file, or tables and their folders."""
+    task: str | None = None
+    """The file's task where its name does not tell, or `none`."""
+    offline: bool = False
+    """Never download. MOREC_OFFLINE=1 does the same."""
+    table: Annotated[TableSpec, Inline] = field(default_factory=TableSpec)
+
+    def load(self, **options: Any) -> "Transitions":
+        from morec.data.load import load_dataset
+
+        if not self.data:
+            raise MorecError("Name the data: a task such as hopper-medium-v2, or a file.")
+        columns = {key: value for key, value in asdict(self.table).items() if value}
+        return load_dataset(self.data, self.task, offline=self.offline, **columns, **options)
+
+
+@dataclass(frozen=True)
+class Train:
+    """Learn a model, a dynamics reward and a policy. The same command again resumes."""
+
+    source: Annotated[Source, Inline]
+    config: Annotated[Config, Inline]
+    out: Path | None = None
+    """The run folder. By default it is named after the data and the method, under runs/."""
+    reuse: Path | None = None
+    """Take the fitted model and reward from this run on the same data."""
+    tensorboard: bool = False
+    """Also write the metrics for TensorBoard, into the run folder."""
+    json: bool = False
+    """Print the result as JSON."""
+
+    def __call__(self) -> None:
+        smoke = {"regenerated_rows": SMOKE_ROWS} if self.config.budget == "smoke" else {}
+        data = self.source.load(**smoke)
+        from morec.runs.pipeline import train
+
+        run = train(data, self.config, self.out, reuse=self.reuse, tensorboard=self.tensorboard)
+        show({"run": str(run.folder)} | run.result, self.json)
+
+
+@dataclass(frozen=True)
+class Inspect:
+    """Show what was read from the data, and every assumption made."""
+
+    source: Annotated[Source, Inline]
+    json: bool = False
+    """Print JSON."""
+
+    def __call__(self) -> None:
+        try:
+            show(self.source.load().summary(), self.json)
+        except NeedsColumns as table:
+            show({"columns": table.columns, "suggested_command": table.command}, self.json)
+
+
+@dataclass(frozen=True)
+class Collect:
+    """Record a random policy in a task's simulator, in D4RL's layout."""
+
+    task: Positional[Annotated[str, tyro.conf.arg(metavar="TASK")]]
+    """A task such as hopper-random-v2."""
+    file: Positional[Annotated[Path, tyro.conf.arg(metavar="FILE")]]
+    """A new .hdf5 or .npz file."""
+    rows: int = 1_000_000
+    """Transitions to record."""
+    seed: int = 0
+    """Fixes the actions and the starts."""
+
+    def __call__(self) -> None:
+        from morec.data.collect import collect
+        from morec.data.files import write_arrays
+
+        if self.file.exists():
+            raise MorecError(f"{self.file} exists. Choose another name, or remove it first.")
+        write_arrays(self.file, collect(self.task, self.rows, self.seed))
+        print(f"Wrote {self.rows:,} rows to {self.file}.")
+
+
+@dataclass(frozen=True)
+class OnRun:
+    run: Positional[Annotated[Path, tyro.conf.arg(metavar="RUN")]]
+    """A folder that `morec train` wrote."""
+
+    def opened(self) -> Any:
+        from morec.runs.folder import Run
+
+        return Run(self.run)
+
+
+@dataclass(frozen=True)
+class Evaluate(OnRun):
+    """Score the last policy in the simulator, or estimate its return where there is none."""
+
+    env: str | None = None
+    """A gymnasium id to use as the simulator."""
+    episodes: int = 10
+    """Episodes in the simulator."""
+    estimate: bool = False
+    """Give the model's estimate even though there is a simulator."""
+    json: bool = False
+    """Print JSON."""
+
+    def __call__(self) -> None:
+        from morec.runs.evaluate import evaluate
+
+        show(evaluate(self.opened(), self.env, self.episodes, self.estimate), self.json)
+
+
+@dataclass(frozen=True)
+class Diagnose(OnRun):
+    """Compare the dynamics reward with the simulator's truth, over model rollouts."""
+
+    rollouts: int = 100
+    """Rollouts of a policy cloned from the data, of up to 100 steps each."""
+    json: bool = False
+    """Print JSON."""
+
+    def __call__(self) -> None:
+        from morec.runs.diagnose import diagnose
+
+        show(diagnose(self.opened(), self.rollouts), self.json)
+
+
+@dataclass(frozen=True)
+class Report(OnRun):
+    """Write report.html into the run folder: the data, the model, the policy and a verdict."""
+
+    def __call__(self) -> None:
+        from morec.runs.report import write_report
+
+        print(f"Wrote {write_report(self.opened())}.")
+
+
+@dataclass(frozen=True)
+class Export(OnRun):
+    """Write the policy as ONNX, from and to the data's own units."""
+
+    file: Positional[Annotated[Path, tyro.conf.arg(metavar="FILE.onnx")]]
+    """Where to write it."""
+
+    def __call__(self) -> None:
+        from morec.runs.export import export
+
+        export(self.opened(), self.file)
+        print(f"Wrote {self.file}.")
+
+
+COMMANDS: dict[str, Any] = {
+    command.__name__.lower(): command
+    for command in (Train, Inspect, Collect, Evaluate, Diagnose, Report, Export)
+}
+
+
+def show(figures: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print(jsonlib.dumps(figures, indent=2))
+        return
+
+    def text(value: Any) -> str:
+        return f"{value:.5g}" if isinstance(value, float) else str(value)
+
+    width = max(map(len, figures)) + 2
+    for name, value in figures.items():
+        if isinstance(value, list):
+            joint = " to " if name.endswith("interval") else "\n" + " " * width
+            value = joint.join(map(text, value)) or None
+        if value is not None:
+            print(f"{name:<{width}}{text(value)}")
+
+
+def parse(arguments: Sequence[str]) -> Any:
+    parser = argparse.ArgumentParser(
+        "morec",
+        description="Model-based offline reinforcement learning with a learned dynamics reward.",
+    )
+    parser.add_argument("--version", action="version", version=f"morec {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, command in COMMANDS.items():
+        commands.add_parser(name, help=command.__doc__, add_help=False)
+    name, flags = parser.parse_args(arguments[:1]).command, list(arguments[1:])
+    defaults: dict[str, Any] = {}
+    if name == "train":  # the budget decides every other flag's default
+        early = argparse.ArgumentParser("morec train", add_help=False, allow_abbrev=False)
+        early.add_argument("--budget", choices=BUDGETS, default="quick")
+        config = Config(budget=early.parse_known_args(flags)[0].budget)
+        defaults["default"] = Train(Source(()), config)
+    return tyro.cli(COMMANDS[name], args=flags, prog=f"morec {name}", **defaults)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    try:
+        parse(sys.argv[1:] if arguments is None else arguments)()
+    except MorecError as error:
+        sys.exit(f"morec: error: {error}")
+    except OSError as error:
+        sys.exit(f"morec: error: {error}. Check the path, its permissions and the free disk space.")
+    except MemoryError:
+        sys.exit("morec: error: out of memory. Use fewer rows or smaller sizes.")
+    except KeyboardInterrupt:
+        print("\nmorec: interrupted. The same command resumes a run.", file=sys.stderr)
+        sys.exit(130)

@@ -1,0 +1,318 @@
+"""Every setting, and the three budgets. Field defaults are the quick budget."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+import tyro
+
+from morec.errors import MorecError, nearest
+
+Budget = Literal["smoke", "quick", "paper"]
+Algo = Literal["mopo", "mobile"]
+
+
+def _within(default: Any, low: float, high: float = math.inf) -> Any:
+    """A field whose value, or each of whose values, must lie in [low, high]."""
+    return field(default=default, metadata={"range": (low, high)})
+
+
+@dataclass(frozen=True)
+class _Checked:
+    def __post_init__(self) -> None:
+        for spec in fields(self):
+            value = getattr(self, spec.name)
+            label = f"{type(self).__name__}.{spec.name}"
+            if get_origin(spec.type) is Literal and value not in get_args(spec.type):
+                raise MorecError(f"{label} is {value!r}; choose one of {get_args(spec.type)}.")
+            if value is None or "range" not in spec.metadata:
+                continue
+            low, high = spec.metadata["range"]
+            values = value if isinstance(value, tuple) else (value,)
+            if not values or not all(math.isfinite(v) and low <= v <= high for v in values):
+                limits = f"at least {low}" if high == math.inf else f"from {low} to {high}"
+                raise MorecError(f"{label} is {value}; give a finite value {limits}.")
+
+
+@dataclass(frozen=True)
+class DynamicsConfig(_Checked):
+    """The dynamics ensemble (Eq. 1)."""
+
+    members: int = _within(7, 1)
+    """Gaussian networks in the ensemble."""
+    elites: int = _within(5, 1)
+    """Members with the lowest held-out error, which make the rollouts (M in Eq. 4)."""
+    hidden: tuple[int, ...] = _within((200, 200, 200, 200), 1)
+    """Hidden layer widths."""
+    epochs: int = _within(40, 1)
+    """Most rounds of fitting. Each ends with a test on the held-out rows."""
+    steps: int = _within(1000, 0)
+    """Gradient steps per epoch, cut to five passes over a small data set. 0 is one pass."""
+    batch_size: int = _within(256, 1)
+    """Rows per member and step."""
+    lr: float = _within(3e-3, 0)
+    """Learning rate, or its peak."""
+    one_cycle: bool = True
+    """Warm the learning rate up, then decay it to zero."""
+    weight_decay: float = _within(0.01, 0)
+    """AdamW's weight decay."""
+    nll_beta: float = _within(0.5, 0, 1)
+    """Weight the likelihood by the detached variance to this power. 0 is Eq. 1 itself."""
+    bootstrap: bool = False
+    """Fit each member on its own resample of the data."""
+    patience: int = _within(0, 0)
+    """Stop after this many epochs in which no member improved by 1%. 0 never stops early."""
+    holdout: int = _within(5000, 1)
+    """Rows kept from both the model and the reward, at most a fifth of the data."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.elites > self.members:
+            raise MorecError(f"{self.elites} elites need as many members, not {self.members}.")
+
+
+@dataclass(frozen=True)
+class RewardConfig(_Checked):
+    """The dynamics reward (Eq. 2, Eq. 3, Algorithm 2)."""
+
+    iterations: int = _within(2000, 1)
+    """Rounds of the game (T)."""
+    steps: int = _within(5, 1)
+    """Discriminator steps per round (d_step)."""
+    adversary_steps: int = _within(2, 1)
+    """PPO steps of the adversarial model per round (g_step)."""
+    batch_size: int = _within(256, 2)
+    """Real rows per step. As many fake ones are made."""
+    hidden: tuple[int, ...] = _within((128, 256, 256, 128), 1)
+    """Hidden layer widths of the discriminator."""
+    adversary_hidden: tuple[int, ...] = _within((256, 256), 1)
+    """Hidden layer widths of the adversarial model and of its value network."""
+    lr: float = _within(1e-3, 0)
+    """Learning rate of the discriminator."""
+    adversary_lr: float = _within(3e-4, 0)
+    """Learning rate of the adversarial model."""
+    value_lr: float = _within(1e-3, 0)
+    """Learning rate of the adversary's value network."""
+    gradient_penalty: float | None = _within(None, 0)
+    """Weight of the gradient penalty (eta). None takes the budget's or the task's."""
+    keep: int = _within(40, 1)
+    """Past discriminators in the ensemble (L)."""
+    keep_every: int = _within(10, 1)
+    """Rounds between two kept discriminators (H)."""
+    model_negatives: float = _within(0.5, 0, 1)
+    """Share of the fakes that the dynamics ensemble makes. The paper has none."""
+    stop_quantile: float = _within(0.005, 0, 0.5)
+    """Calibrate so that this share of held-out steps scores under 0.6. 0 leaves Eq. 3 as it is."""
+
+
+@dataclass(frozen=True)
+class RolloutConfig(_Checked):
+    """Model rollouts and the transition filter (Eq. 4)."""
+
+    starts: int | None = _within(None, 1)
+    """Rollouts per epoch. None takes the budget's."""
+    horizon: int | None = _within(None, 1)
+    """Most steps per rollout. None is 100, or the published length with --plain."""
+    draws: int = _within(2, 1)
+    """Candidates per elite (N)."""
+    select: Literal["reward", "random", "mean"] = "reward"
+    """Choose by the dynamics reward, at random, or take the elites' mean."""
+    kappa: float | None = _within(None, 0)
+    """Softmax temperature; 0 is argmax. None takes the task's."""
+    min_reward: float = _within(0.6, 0)
+    """A rollout stops at a dynamics reward under this (r_min). 0 never stops."""
+    stop_value: Literal["floor", "zero"] = "floor"
+    """Value after such a stop: that of a very poor reward for ever, or the paper's 0."""
+    keep_epochs: int = _within(5, 1)
+    """Epochs of full-length rollouts that the model buffer holds."""
+
+
+@dataclass(frozen=True)
+class SacConfig(_Checked):
+    """Policy learning (Algorithm 1)."""
+
+    epochs: int = _within(120, 1)
+    """Rounds of rollouts and updates (N_iter)."""
+    updates: int = _within(1000, 1)
+    """Critic updates per epoch."""
+    batch_size: int = _within(256, 2)
+    """Rows per update."""
+    real_ratio: float | None = _within(None, 0, 1)
+    """Share of each batch from the data. None takes the task's, 0.05 on most."""
+    beta: float | None = _within(None, 0)
+    """Weight of the uncertainty penalty. None takes the task's."""
+    hidden: tuple[int, ...] = _within((256, 256), 1)
+    """Hidden layer widths of the actor and the critics."""
+    critics: int = _within(2, 1)
+    """Number of critics."""
+    gamma: float = _within(0.99, 0, 0.9999)
+    """Discount factor."""
+    tau: float = _within(0.005, 0, 1)
+    """Smoothing of the target critics."""
+    actor_lr: float = _within(3e-4, 0)
+    """First learning rate of the actor. It decays along a cosine."""
+    critic_lr: float = _within(3e-4, 0)
+    """Learning rate of the critics."""
+    alpha_lr: float = _within(1e-4, 0)
+    """Learning rate of the entropy weight."""
+    initial_alpha: float = _within(0.2, 1e-8, 1)
+    """First entropy weight."""
+    fixed_alpha: float | None = _within(None, 0, 1)
+    """Hold the entropy weight here; 0 tunes it. None takes the task's."""
+    entropy_backup: bool | None = None
+    """Put the entropy bonus in the critic's target. None takes the task's."""
+    actor_every: int = _within(2, 1)
+    """Critic updates per actor update."""
+
+
+@dataclass(frozen=True)
+class LogsConfig(_Checked):
+    """How logs of a real plant become a control problem."""
+
+    history: int = _within(1, 1, 100)
+    """Readings that the policy sees, with the actions between them."""
+    model_history: int | None = _within(None, 1, 100)
+    """Readings that the model and the critics see. None chooses from a table's data."""
+    step: int = _within(1, 1, 10_000)
+    """Logged rows per control step. The action is held for that long."""
+    action_low: tuple[float, ...] | None = _within(None, -math.inf)
+    """Lowest allowed value of each action. None is the task's, or the lowest logged."""
+    action_high: tuple[float, ...] | None = _within(None, -math.inf)
+    """Highest allowed value of each action. None is the task's, or the highest logged."""
+    fit_budget: bool = True
+    """Shrink the quick budget for a small data set that has no task."""
+
+
+@dataclass(frozen=True)
+class SpeedConfig(_Checked):
+    """What only makes training faster. --exact turns all of it off."""
+
+    distill: bool = True
+    """Score candidates with one network distilled from the discriminators."""
+    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    """Number format of the hidden layers. auto times both and takes the faster."""
+    compile: bool = True
+    """Use torch.compile, where it works."""
+    mobile_draws: int = _within(1, 1, 10)
+    """Next states per elite in MOBILE's penalty. 10 is exact."""
+    threads: int = _within(0, 0, 1024)
+    """CPU threads. 0 takes torch's own choice."""
+
+
+SECTIONS: dict[str, Any] = {
+    "dynamics": DynamicsConfig,
+    "reward": RewardConfig,
+    "rollout": RolloutConfig,
+    "sac": SacConfig,
+    "logs": LogsConfig,
+    "speed": SpeedConfig,
+}
+
+# What each budget changes in the field defaults above.
+BUDGETS: dict[str, dict[str, dict[str, Any]]] = {
+    "smoke": {
+        "dynamics": {"hidden": (64, 64), "epochs": 3, "steps": 100, "holdout": 500},
+        "reward": {
+            "iterations": 40,
+            "hidden": (32, 32),
+            "adversary_hidden": (32, 32),
+            "keep": 4,
+            "keep_every": 5,
+        },
+        "sac": {"epochs": 3, "updates": 100, "hidden": (64, 64)},
+        "speed": {"precision": "float32", "compile": False},
+    },
+    "quick": {},
+    "paper": {
+        "dynamics": {
+            "epochs": 1000,
+            "steps": 0,
+            "lr": 1e-3,
+            "one_cycle": False,
+            "nll_beta": 0.0,
+            "bootstrap": True,
+            "patience": 5,
+            "holdout": 1000,
+        },
+        "reward": {
+            "iterations": 5000,
+            "adversary_steps": 5,
+            "batch_size": 20_000,
+            "model_negatives": 0.0,
+        },
+        "rollout": {"stop_value": "zero"},
+        "sac": {"epochs": 3000, "actor_lr": 1e-4, "initial_alpha": 1.0, "actor_every": 1},
+    },
+}
+
+_FROM_BUDGET: Any = None
+
+
+@dataclass(frozen=True)
+class Config(_Checked):
+    """One run. A section that is left out takes the budget's values."""
+
+    algo: Algo = "mopo"
+    """Which uncertainty penalty to use."""
+    budget: Budget = "quick"
+    """smoke proves the plumbing, quick gives a useful policy, paper is the paper's tables."""
+    filter: bool = True
+    """Use the dynamics reward to choose transitions and to stop rollouts."""
+    plain: bool = False
+    """MOPO or MOBILE as published: no filter, short rollouts, their own penalty weight."""
+    exact: bool = False
+    """No approximation for speed: float32, uncompiled, every discriminator, MOBILE's 10 draws."""
+    seed: int = _within(0, 0, 2**32 - 1)
+    """Fixes every random choice."""
+    device: str = "cpu"
+    """Any torch device, such as cuda:0."""
+    env: str | None = None
+    """A gymnasium id to score the policy in, in place of the data's own simulator."""
+    dynamics: DynamicsConfig = _FROM_BUDGET
+    reward: RewardConfig = _FROM_BUDGET
+    rollout: RolloutConfig = _FROM_BUDGET
+    sac: SacConfig = _FROM_BUDGET
+    logs: Annotated[LogsConfig, tyro.conf.arg(name="")] = _FROM_BUDGET
+    speed: SpeedConfig = _FROM_BUDGET
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, section in SECTIONS.items():
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, section(**BUDGETS[self.budget].get(name, {})))
+
+    def override(self, changes: Mapping[str, Any]) -> "Config":
+        """A copy with some settings changed, as in `override({"sac.epochs": 10})`."""
+        known = flatten(self)
+        top: dict[str, Any] = {}
+        nested: dict[str, dict[str, Any]] = {name: {} for name in SECTIONS}
+        for key, value in changes.items():
+            if key not in known:
+                raise MorecError(f"There is no setting {key!r}. Nearest: {nearest(key, known)}.")
+            section, _, name = key.rpartition(".")
+            (nested[section] if section else top)[name] = (
+                tuple(value) if isinstance(value, list) else value
+            )
+        if top.get("budget", self.budget) != self.budget:
+            raise MorecError("A budget sets many values at once: start from Config(budget=...).")
+        sections = {name: replace(getattr(self, name), **nested[name]) for name in SECTIONS}
+        return replace(self, **top, **sections)
+
+
+def flatten(config: Config) -> dict[str, Any]:
+    """The settings under the dotted names that `Config.override` takes."""
+    flat = {}
+    for spec in fields(config):
+        value = getattr(config, spec.name)
+        if is_dataclass(value) and not isinstance(value, type):
+            flat |= {f"{spec.name}.{name}": inner for name, inner in asdict(value).items()}
+        else:
+            flat[spec.name] = value
+    return flat
+
+
+def given(value: Any) -> Any:
+    """A setting that `settings.resolve` has filled in."""
+    assert value is not None, "the config was not resolved"
+    return value

@@ -1,0 +1,1 @@
+"""From names, files and dicts to `Transitions`. Nothing here imports torch."""

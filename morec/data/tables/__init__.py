@@ -1,0 +1,1 @@
+"""Logs as tables: CSV, TSV, xlsx, Parquet and data frames."""

@@ -1,0 +1,107 @@
+"""A coarser control step and a window of history, for plants that lag."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from morec.data.transitions import Transitions
+from morec.data.units import Units
+from morec.errors import MorecError
+
+HISTORY_CHOICES = (1, 2, 3, 4, 6, 8, 12, 16)
+MOST_COLUMNS = 256  # of a window that is chosen automatically
+CLOSE_ENOUGH = 1.03  # a longer window must cut the error by more than this factor
+
+
+@dataclass(frozen=True)
+class Windows:
+    """The data in standard units, with `step` rows as one and `history` readings as the state.
+
+    Every row can start a control step, so a coarser step costs no data. Rows too near the start
+    of an episode to have a full history are left out.
+    """
+
+    data: Transitions
+    units: Units
+    history: int = 1
+    step: int = 1
+
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first and the last logged row of each usable control step."""
+        data, first = self.data, np.arange(len(self.data))
+        if self.history == self.step == 1:
+            return first, first
+        start = np.repeat(data.episode_starts, data.episode_lengths)
+        end = start + np.repeat(data.episode_lengths, data.episode_lengths) - 1
+        last = first + self.step - 1
+        usable = (first - start >= (self.history - 1) * self.step) & (
+            (last <= end) | data.terminals[end]
+        )
+        if not usable.any():
+            raise MorecError(
+                f"{data.name}: no episode has the {self.history * self.step} steps that a history "
+                f"of {self.history} at a step of {self.step} needs. Lower --history or --step."
+            )
+        return first[usable], np.minimum(last, end)[usable]
+
+    def table(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """These control steps, packed as (s, a, r, s', terminal) in float32."""
+        data, units = self.data, self.units
+        reading = units.observations(data.observations[first])
+        next_reading = units.observations(data.next_observations[last])
+        if context := len(data.about.get("context", ())):
+            next_reading[:, -context:] = reading[:, -context:]  # the model takes it as given
+        action = units.actions(self._mean(data.actions, first, last))
+        pairs = [reading, action]
+        for lag in range(1, self.history):
+            earlier = first - lag * self.step
+            pairs.append(units.observations(data.observations[earlier]))
+            pairs.append(units.actions(self._mean(data.actions, earlier, earlier + self.step - 1)))
+        reward = units.rewards(self._mean(data.rewards[:, None], first, last))
+        columns = [reading, *pairs[2:], action, reward, next_reading, *pairs[:-2]]
+        return np.concatenate([*columns, data.terminals[last, None]], axis=1, dtype=np.float32)
+
+    def _mean(self, x: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        total = np.zeros((len(first), x.shape[1]))
+        for offset in range(self.step):
+            total += x[np.minimum(first + offset, last)]
+        return total / self.step
+
+
+def choose_history(data: Transitions, units: Units, step: int) -> int:
+    """The shortest window that predicts the next reading about as well as any longer one.
+
+    The judge is a ridge regression on the window and on random nonlinear features of the present,
+    so that past readings are not asked to stand in for a nonlinearity.
+    """
+    readings, actions = data.observations.shape[1], data.actions.shape[1]
+    typical = np.median(np.repeat(data.episode_lengths, data.episode_lengths)) / step
+    longest = min(typical / 5, MOST_COLUMNS / (readings + actions))
+    choices = [history for history in HISTORY_CHOICES if history <= longest]
+    if len(choices) < 2:
+        return 1
+    windows = Windows(data, units, choices[-1], step)
+    first, last = windows.rows()
+    keep = np.flatnonzero(~data.unknown_next[last])[:: 1 + len(first) // 20_000]
+    table = windows.table(first[keep], last[keep]).astype(np.float64)
+    width = choices[-1] * (readings + actions)
+    present = np.column_stack([table[:, :readings], table[:, width - actions : width]])
+    change = table[:, width + 1 : width + 1 + readings] - table[:, :readings]
+    varies = change.std(axis=0) > 0
+    if not varies.any():
+        return 1
+    rng = np.random.default_rng(0)
+    mixed = present @ rng.normal(size=(readings + actions, 64)) / np.sqrt(readings + actions)
+    curved = np.column_stack([np.ones(len(table)), np.tanh(mixed + rng.normal(size=64))])
+    test = np.arange(len(table)) // 50 % 4 == 0
+    if test.all():
+        return 1
+    errors = []
+    for history in choices:
+        past = table[:, readings : history * (readings + actions) - actions]
+        x, y = np.column_stack([present, curved, past]), change[:, varies]
+        gram = x[~test].T @ x[~test] + 1e-4 * np.eye(x.shape[1])
+        residual = x[test] @ np.linalg.solve(gram, x[~test].T @ y[~test]) - y[test]
+        # Under 1% of a column's usual change, further accuracy is not worth a longer window.
+        errors.append(np.exp(np.log(np.square(residual).mean(0) / y.var(0) + 1e-4).mean()))
+    return next(h for h, e in zip(choices, errors, strict=True) if e <= CLOSE_ENOUGH * min(errors))

@@ -1,0 +1,1 @@
+"""What only makes training faster. Nothing here changes what the algorithms compute."""

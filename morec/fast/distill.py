@@ -1,0 +1,74 @@
+"""One network that stands in for the L discriminators, and follows the policy's rollouts."""
+
+import torch
+from torch import Tensor, nn
+
+from morec.buffer import Ring
+from morec.dynamics import Ensemble
+from morec.fast.mode import hot
+from morec.nets import MLP, Adam, cosine_decay
+from morec.reward import DynamicsReward
+
+STATES_PER_REFRESH = 256
+STATES_KEPT = 8192
+STATES_PER_STEP = 48
+STEPS_PER_REFRESH = 30
+FIRST_REFRESHES = 8
+LEARNING_RATE = 1e-4
+
+
+def gain_kept(gain: Tensor, student: Tensor, teacher: Tensor) -> Tensor:
+    """How much of the `gain` of the teacher's pick over a random one the student's has: (C, B)."""
+    student_pick, teacher_pick = (gain.gather(0, x.argmax(0)[None]) for x in (student, teacher))
+    return (student_pick.mean() - gain.mean()) / (teacher_pick.mean() - gain.mean())
+
+
+@hot
+def _loss(student: MLP, lessons: Tensor) -> Tensor:
+    """Selection sees only differences between one state's candidates, so those weigh most."""
+    error = student(lessons[..., :-1]).squeeze(-1) - lessons[..., -1]  # (B, C)
+    level = error.mean(dim=1, keepdim=True)
+    return (error - level).abs().mean() + 0.2 * level.abs().mean()
+
+
+class DistilledReward(nn.Module):
+    """Called like the reward that it imitates. It starts from the discriminators' mean weights."""
+
+    def __init__(self, teacher: DynamicsReward, model: Ensemble, draws: int) -> None:
+        super().__init__()
+        self.teacher, self.model, self.draws = teacher, model, draws
+        self.student = MLP(teacher.sizes)
+        with torch.no_grad():
+            pairs = zip(self.student.parameters(), teacher.discriminators.parameters(), strict=True)
+            for own, stack in pairs:
+                own.copy_(stack.mean(dim=0))
+        self.optimiser = Adam(self.student.parameters(), LEARNING_RATE)
+        self.candidates = draws * model.elites.stop
+        self.lessons = Ring(STATES_KEPT, self.candidates * (teacher.sizes[0] + 1))
+
+    def forward(self, s: Tensor, a: Tensor, s_next: Tensor) -> Tensor:
+        return self.teacher.from_logit(self.student(self.teacher.features(s, a, s_next))[..., 0])
+
+    def refresh(self, s: Tensor, a: Tensor) -> dict[str, float]:
+        """Learn from some of these rows. Returns the agreement on them before learning."""
+        for _ in range(FIRST_REFRESHES if len(self.lessons) == 0 else 1):
+            rows = torch.randint(len(s), (STATES_PER_REFRESH,), device=s.device)
+            agreement = self._add_lessons(s[rows], a[rows])
+            for step in range(STEPS_PER_REFRESH):
+                self.optimiser.lr = LEARNING_RATE * cosine_decay(step / STEPS_PER_REFRESH)
+                lessons = self.lessons.sample(STATES_PER_STEP).unflatten(1, (self.candidates, -1))
+                self.optimiser.descend(_loss(self.student, lessons))
+        return agreement
+
+    @torch.no_grad()
+    def _add_lessons(self, s: Tensor, a: Tensor) -> dict[str, float]:
+        features = self.teacher.features(s, a, self.model.guesses(s, a, self.draws))
+        exact = self.teacher.logit(features)
+        own = self.student(features).squeeze(-1)
+        self.lessons.add(torch.cat([features, exact[..., None]], dim=-1).transpose(0, 1).flatten(1))
+        correlation = torch.corrcoef(torch.stack([own.flatten(), exact.flatten()]))[0, 1]
+        # Where all candidates are alike there is nothing to disagree about.
+        return {
+            "distill_correlation": float(correlation.nan_to_num(1, 1, 1)),
+            "distill_gain_kept": float(gain_kept(exact, own, exact).nan_to_num(1, 1, 1)),
+        }

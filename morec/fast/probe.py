@@ -1,0 +1,64 @@
+"""Finds out what is fast, and what works at all, on this machine."""
+
+import time
+from dataclasses import dataclass
+
+import torch
+
+from morec.config import SpeedConfig
+from morec.errors import MorecError
+from morec.progress import say
+
+WORTHWHILE_SPEED_UP = 1.5  # casting costs time too
+
+
+@dataclass(frozen=True)
+class Machine:
+    """The choices that change rounding. A run stores them, so that resuming repeats them."""
+
+    precision: str
+    compiled: bool
+    threads: int
+
+
+def check_device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.ones(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0].split(". ")[0]
+        raise MorecError(f"The device {name!r} cannot be used ({reason}). Try --device cpu.") from error
+    return device
+
+
+def choose(speed: SpeedConfig, device: torch.device) -> Machine:
+    precision: str = speed.precision
+    if precision == "auto":
+        faster = matmul_rate("bfloat16", device) > WORTHWHILE_SPEED_UP * matmul_rate("float32", device)
+        precision = "bfloat16" if faster else "float32"
+    threads = speed.threads or torch.get_num_threads()
+    return Machine(precision, speed.compile and can_compile(device), threads)
+
+
+def matmul_rate(precision: str, device: torch.device, rows: int = 512, seconds: float = 0.1) -> float:
+    """Floating-point operations per second in a 256-wide layer: the best of several tries."""
+    x, weight = (torch.ones(n, 256, device=device) for n in (rows, 256))
+    best, deadline = float("inf"), time.perf_counter() + seconds
+    try:
+        x, weight = x.to(getattr(torch, precision)), weight.to(getattr(torch, precision))
+        float((x @ weight)[0, 0])
+    except (RuntimeError, TypeError):  # the device lacks this format
+        return 0.0
+    while (began := time.perf_counter()) < deadline or best == float("inf"):
+        float([x @ weight for _ in range(4)][-1][0, 0])  # reading a value waits for the device
+        best = min(best, (time.perf_counter() - began) / 4)
+    return 2 * rows * 256 * 256 / best
+
+
+def can_compile(device: torch.device) -> bool:
+    try:
+        torch.compile(lambda x: (x + 1).exp())(torch.ones(8, device=device))
+    except Exception as error:  # a missing compiler, missing headers, an unsupported device, ...
+        say(f"torch.compile does not work here ({type(error).__name__}), so this runs uncompiled.")
+        return False
+    return True

@@ -1,0 +1,118 @@
+"""The one network shape, alone or as a batched ensemble, and the one optimiser."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from torch.optim.adamw import adamw
+
+from morec.fast.mode import MODE, affine
+
+
+class MLP(nn.Module):
+    """A perceptron. With `members`, that many run as one batched product: (B, in) -> (K, B, out).
+
+    Hidden layers run in the current precision. With `exact_ends` the first and last keep float32,
+    since bfloat16 would round a critic's value of 1,000 by up to 2.
+    """
+
+    def __init__(
+        self,
+        sizes: Sequence[int],
+        members: int | None = None,
+        activation: Callable[[Tensor], Tensor] = F.relu,
+        exact_ends: bool = True,
+    ) -> None:
+        super().__init__()
+        stack = () if members is None else (members,)
+        self.activation, self.exact_ends = activation, exact_ends
+        self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
+        for fan_in, fan_out in pairwise(sizes):
+            bound = fan_in**-0.5
+            self.weights.append(torch.empty(*stack, fan_in, fan_out).uniform_(-bound, bound))
+            self.biases.append(torch.empty(*stack, 1, fan_out).uniform_(-bound, bound))
+
+    def forward(self, x: Tensor, members: slice = slice(None)) -> Tensor:
+        last = len(self.weights) - 1
+        for index, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            if members != slice(None):
+                weight, bias = weight[members], bias[members]
+            exact = self.exact_ends and index in (0, last)
+            x = affine(x, weight, bias, torch.float32 if exact else MODE.hidden_dtype)
+            if index < last:
+                x = self.activation(x)
+        return x.float()
+
+
+class Standardiser(nn.Module):
+    """Gives columns mean 0 and variance 1. A constant column becomes 0, and is restored exactly."""
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(size))
+        self.register_buffer("std", torch.ones(size))
+
+    def fit(self, x: Tensor) -> None:
+        self.std, self.mean = torch.std_mean(x, dim=0, correction=0)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (x - self.mean) * torch.where(self.std > 1e-8, 1 / self.std, 0.0)
+
+    def restore(self, x: Tensor) -> Tensor:
+        return x * self.std + self.mean
+
+
+class Adam(nn.Module):
+    """torch's fused AdamW, as a module, so that its moments are saved with the weights."""
+
+    def __init__(
+        self,
+        parameters: Iterable[Tensor],
+        lr: float,
+        weight_decay: float = 0.0,
+        max_norm: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.trained = list(parameters)
+        self.lr, self.weight_decay, self.max_norm = lr, weight_decay, max_norm
+        self.state: list[list[Tensor]] = [[], [], []]
+        for index, parameter in enumerate(self.trained):
+            zeros = torch.zeros_like(parameter)
+            fresh = {"mean": zeros, "square": zeros.clone(), "count": zeros.new_zeros(())}
+            for group, (name, tensor) in zip(self.state, fresh.items(), strict=True):
+                self.register_buffer(f"{name}{index}", tensor)
+                group.append(tensor)
+
+    def descend(self, loss: Tensor) -> Tensor:
+        """Take one step down `loss`, and return it detached."""
+        gradients = list(torch.autograd.grad(loss, self.trained))
+        means, squares, counts = self.state
+        with torch.no_grad():
+            # Compiled backward passes may return another memory layout than the fused step needs.
+            gradients = [gradient.contiguous() for gradient in gradients]
+            if self.max_norm is not None:
+                norm = nn.utils.get_total_norm(gradients, foreach=True)
+                torch._foreach_mul_(gradients, (self.max_norm / (norm + 1e-6)).clamp(max=1))
+            adamw(
+                self.trained, gradients, means, squares, [], counts,
+                fused=loss.device.type in ("cpu", "cuda", "mps"),
+                amsgrad=False, beta1=0.9, beta2=0.999, eps=1e-8, maximize=False,
+                lr=self.lr, weight_decay=self.weight_decay,
+            )  # fmt: skip
+        return loss.detach()
+
+
+def cosine_decay(progress: float) -> float:
+    """From 1 to 0 as progress goes from 0 to 1."""
+    return 0.5 * (1 + math.cos(math.pi * progress))
+
+
+def gaussian_log_density(x: Tensor, mean: Tensor, log_std: Tensor) -> Tensor:
+    """log N(x; mean, std²), per column."""
+    return -0.5 * ((x - mean) / log_std.exp()).square() - log_std - 0.5 * math.log(2 * math.pi)

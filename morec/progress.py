@@ -1,0 +1,41 @@
+"""Messages and progress bars, all on standard error."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+
+LOG_SECONDS = 20  # between lines when standard error is not a terminal
+
+console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+
+
+def say(message: str) -> None:
+    console.print(message)
+
+
+@contextmanager
+def progress(stage: str, total: float, done: float = 0) -> Iterator[Callable[..., None]]:
+    """Yield `report(done, note="")`. It shows a bar on a terminal, and writes lines to a log."""
+    began, first, logged = time.monotonic(), done, -float("inf")
+    columns = TextColumn(f"{stage:<10}", markup=False), BarColumn(20), TextColumn(
+        "{task.description}", markup=False
+    )
+    with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
+        task = bar.add_task("starting", total=total, completed=done)
+
+        def report(done: float, note: str = "") -> None:
+            nonlocal logged
+            now = time.monotonic()
+            left = (now - began) * max(total - done, 0) / max(done - first, 1e-9)
+            clock = [timedelta(seconds=round(min(seconds, 1e8))) for seconds in (now - began, left)]
+            text = f"{done / total:4.0%}  {clock[0]} gone, {clock[1]} remaining  {note}".rstrip()
+            bar.update(task, completed=done, description=text)
+            if not console.is_terminal and (now - logged > LOG_SECONDS or done >= total):
+                say(f"{stage:<10} {text}")
+                logged = now
+
+        yield report

@@ -1,0 +1,1 @@
+"""Runs: training into a folder, and all that reads one."""

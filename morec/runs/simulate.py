@@ -1,0 +1,89 @@
+"""Scores a policy in a simulator. Nothing that is learned depends on this."""
+
+import importlib
+import importlib.util
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from morec.envs import make_env, make_gym_env
+from morec.errors import MorecError
+from morec.progress import say
+from morec.runs.policy import Policy
+from morec.tasks import EPISODE_STEPS, TASKS
+
+EPISODES = 10
+FIRST_SEED = 1_000_000  # apart from any seed that data was collected with
+
+
+@dataclass(frozen=True)
+class Simulator:
+    make: Callable[[], gymnasium.Env]
+    score: Callable[[float], float] | None = None
+
+    def returns(self, policy: Policy, episodes: int) -> np.ndarray:
+        env, totals = self.make(), np.zeros(episodes)
+        limit = (env.spec and env.spec.max_episode_steps) or EPISODE_STEPS
+        space: Any = env.action_space
+        for episode in range(episodes):
+            observation, _ = env.reset(seed=FIRST_SEED + episode)
+            act = policy.controller()
+            for _ in range(limit):
+                action = np.clip(act(np.ravel(observation)).reshape(space.shape), space.low, space.high)
+                observation, reward, terminated, truncated, _ = env.step(action.astype(space.dtype))
+                totals[episode] += float(reward)
+                if terminated or truncated:
+                    break
+        env.close()
+        return totals
+
+    def evaluate(self, policy: Policy, episodes: int = EPISODES) -> dict[str, float]:
+        returns = self.returns(policy, episodes)
+        figures = {"return": float(returns.mean()), "return_std": float(returns.std())}
+        return figures | ({"normalized_score": self.score(figures["return"])} if self.score else {})
+
+
+def find_simulator(data: dict[str, Any], env_id: str | None) -> Simulator | None:
+    """The environment named by the user, else the task's, else the one that the data records."""
+    if env_id is not None:
+        return _checked(Simulator(partial(make_gym_env, env_id)), env_id, data)
+    if data["task"]:
+        return Simulator(partial(make_env, data["task"]), TASKS[data["task"]].score)
+    recorded = data["about"].get("env")
+    if recorded is None:
+        return None
+    if recorded["id"] not in gymnasium.registry and importlib.util.find_spec("gymnasium_robotics"):
+        importlib.import_module("gymnasium_robotics")  # importing it registers its environments
+    # Only a registered id is made: a data file must not choose code to import.
+    if recorded["id"] not in gymnasium.registry:
+        say(f"The data's environment, {recorded['id']}, is not installed: returns are estimated.")
+        return None
+    score = None
+    if reference := data["about"].get("reference_returns"):
+        low, high = reference
+        score = lambda value: 100 * (value - low) / (high - low)  # noqa: E731
+    make = partial(make_gym_env, recorded["id"], **json.loads(recorded["kwargs"]))
+    try:
+        return _checked(Simulator(make, score), recorded["id"], data)
+    except (MorecError, TypeError, OSError) as error:
+        say(f"The data's environment cannot be used, so returns are estimated. {error}")
+        return None
+
+
+def _checked(simulator: Simulator, env_id: str, data: dict[str, Any]) -> Simulator:
+    env = simulator.make()
+    spaces = env.observation_space, env.action_space
+    env.close()
+    wanted = [data["obs_dim"], data["action_dim"]]
+    sizes = [np.prod(s.shape) if isinstance(s, gymnasium.spaces.Box) else None for s in spaces]
+    if sizes != wanted:
+        raise MorecError(
+            f"{env_id} has observations {spaces[0]} and actions {spaces[1]}, but the data has "
+            f"{wanted[0]} and {wanted[1]} continuous dimensions. Name another --env."
+        )
+    return simulator

@@ -1,0 +1,83 @@
+"""Fills a config's open settings from the task and the budget."""
+
+from typing import Any
+
+from morec.config import Config, flatten
+from morec.tasks import LAUNCH_SETTINGS, Task
+
+ROLLOUT_STARTS = {"smoke": 20, "quick": 500, "paper": 2000}
+PLAIN_STARTS_FACTOR = 25  # the baselines start 50,000 short rollouts where MOREC starts 2,000
+EXACT = {
+    "speed.distill": False,
+    "speed.precision": "float32",
+    "speed.compile": False,
+    "speed.mobile_draws": 10,
+}
+
+
+SMALL_DATA_ROWS = 100_000
+# Small networks run fastest uncompiled and in float32.
+SMALL_DATA = {
+    "dynamics.hidden": (64, 64, 64),
+    "dynamics.epochs": 40,
+    "dynamics.steps": 200,
+    "dynamics.batch_size": 128,
+    "reward.iterations": 300,
+    "reward.hidden": (64, 64, 64),
+    "reward.adversary_hidden": (64, 64),
+    "reward.keep": 20,
+    "reward.keep_every": 5,
+    "sac.epochs": 40,
+    "sac.updates": 500,
+    "sac.hidden": (64, 64),
+    "sac.actor_lr": 1e-3,
+    "sac.critic_lr": 1e-3,
+    "sac.alpha_lr": 1e-3,
+    "sac.tau": 0.02,
+    "speed.precision": "float32",
+    "speed.compile": False,
+}
+SMALL_DATA_STARTS = 128
+
+
+def resolve(config: Config, task: Task | None, rows: int) -> Config:
+    """Fill in what is None. What the user set always wins."""
+    current, starts = flatten(config), ROLLOUT_STARTS[config.budget]
+    changes: dict[str, Any] = {"filter": False} if config.plain else {}
+    if config.budget == "quick" and config.logs.fit_budget and not task and rows < SMALL_DATA_ROWS:
+        untouched = flatten(Config())
+        changes |= {key: v for key, v in SMALL_DATA.items() if current[key] == untouched[key]}
+        starts = SMALL_DATA_STARTS
+    defaults: dict[str, Any] = {
+        "reward.gradient_penalty": 0.5,
+        "rollout.starts": starts * (PLAIN_STARTS_FACTOR if config.plain else 1),
+        "rollout.horizon": 5 if config.plain else 100,
+        "rollout.kappa": 0.0,
+        "sac.real_ratio": 0.05,
+        "sac.beta": 0.5,
+        "sac.fixed_alpha": 0.0,
+        "sac.entropy_backup": True,
+    }
+    if task is not None:
+        defaults |= _task_settings(config, task)
+    changes |= {key: value for key, value in defaults.items() if current[key] is None}
+    return config.override(changes | (EXACT if config.exact else {}))
+
+
+def _task_settings(config: Config, task: Task) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
+    mopo = config.algo == "mopo"
+    if config.plain:
+        horizon, beta = task.plain_mopo if mopo else task.plain_mobile
+        settings |= {
+            "rollout.horizon": horizon,
+            "sac.beta": beta,
+            "sac.entropy_backup": mopo or task.suite == "neorl",
+        }
+    else:
+        kappa, beta = task.morec_mopo if mopo else task.morec_mobile
+        settings |= {"rollout.kappa": float(kappa), "sac.beta": beta}
+    if (task.suite, task.robot) == ("neorl", "HalfCheetah"):
+        settings["reward.gradient_penalty"] = 0.75
+    method = config.algo if config.plain else f"morec-{config.algo}"
+    return settings | LAUNCH_SETTINGS.get((task.name, method), {})
