@@ -45,13 +45,13 @@ class DynamicsConfig(_Checked):
     """Members with the lowest held-out error, which make the rollouts (M in Eq. 4)."""
     hidden: tuple[int, ...] = _within((200, 200, 200, 200), 1)
     """Hidden layer widths."""
-    epochs: int = _within(40, 1)
+    epochs: int = _within(32, 1)
     """Most rounds of fitting. Each ends with a test on the held-out rows."""
     steps: int = _within(1000, 0)
     """Gradient steps per epoch, cut to five passes over a small data set. 0 is one pass."""
     batch_size: int = _within(256, 1)
     """Rows per member and step."""
-    lr: float = _within(3e-3, 0)
+    lr: float = _within(4e-3, 0)
     """Learning rate, or its peak."""
     one_cycle: bool = True
     """Warm the learning rate up, then decay it to zero."""
@@ -76,17 +76,17 @@ class DynamicsConfig(_Checked):
 class RewardConfig(_Checked):
     """The dynamics reward (Eq. 2, Eq. 3, Algorithm 2)."""
 
-    iterations: int = _within(2000, 1)
+    iterations: int = _within(1000, 1)
     """Rounds of the game (T)."""
-    steps: int = _within(5, 1)
+    steps: int = _within(2, 1)
     """Discriminator steps per round (d_step)."""
-    adversary_steps: int = _within(2, 1)
+    adversary_steps: int = _within(1, 1)
     """PPO steps of the adversarial model per round (g_step)."""
-    batch_size: int = _within(256, 2)
-    """Real rows per step. As many fake ones are made."""
-    hidden: tuple[int, ...] = _within((128, 256, 256, 128), 1)
+    batch_size: int = _within(512, 2)
+    """Real rows per round. As many fake ones are made."""
+    hidden: tuple[int, ...] = _within((128, 128), 1)
     """Hidden layer widths of the discriminator."""
-    adversary_hidden: tuple[int, ...] = _within((256, 256), 1)
+    adversary_hidden: tuple[int, ...] = _within((64, 64), 1)
     """Hidden layer widths of the adversarial model and of its value network."""
     lr: float = _within(1e-3, 0)
     """Learning rate of the discriminator."""
@@ -95,13 +95,15 @@ class RewardConfig(_Checked):
     value_lr: float = _within(1e-3, 0)
     """Learning rate of the adversary's value network."""
     gradient_penalty: float | None = _within(None, 0)
-    """Weight of the gradient penalty (eta). None takes the budget's or the task's."""
+    """Weight of the gradient penalty (eta). None is 10 with the residual input, else the paper's."""
     keep: int = _within(40, 1)
     """Past discriminators in the ensemble (L)."""
     keep_every: int = _within(10, 1)
     """Rounds between two kept discriminators (H)."""
     model_negatives: float = _within(0.5, 0, 1)
     """Share of the fakes that the dynamics ensemble makes. The paper has none."""
+    residual_input: bool = True
+    """Also show the discriminator how far s' is from the ensemble's mean. The paper does not."""
     stop_quantile: float = _within(0.005, 0, 0.5)
     """Calibrate so that this share of held-out steps scores under 0.6. 0 leaves Eq. 3 as it is."""
 
@@ -132,7 +134,7 @@ class RolloutConfig(_Checked):
 class SacConfig(_Checked):
     """Policy learning (Algorithm 1)."""
 
-    epochs: int = _within(120, 1)
+    epochs: int = _within(60, 1)
     """Rounds of rollouts and updates (N_iter)."""
     updates: int = _within(1000, 1)
     """Critic updates per epoch."""
@@ -148,11 +150,11 @@ class SacConfig(_Checked):
     """Number of critics."""
     gamma: float = _within(0.99, 0, 0.9999)
     """Discount factor."""
-    tau: float = _within(0.005, 0, 1)
+    tau: float = _within(0.01, 0, 1)
     """Smoothing of the target critics."""
-    actor_lr: float = _within(3e-4, 0)
+    actor_lr: float = _within(6e-4, 0)
     """First learning rate of the actor. It decays along a cosine."""
-    critic_lr: float = _within(3e-4, 0)
+    critic_lr: float = _within(6e-4, 0)
     """Learning rate of the critics."""
     alpha_lr: float = _within(1e-4, 0)
     """Learning rate of the entropy weight."""
@@ -237,12 +239,16 @@ BUDGETS: dict[str, dict[str, dict[str, Any]]] = {
         },
         "reward": {
             "iterations": 5000,
+            "steps": 5,
             "adversary_steps": 5,
+            "hidden": (128, 256, 256, 128),
+            "adversary_hidden": (256, 256),
             "batch_size": 20_000,
             "model_negatives": 0.0,
+            "residual_input": False,
         },
         "rollout": {"stop_value": "zero"},
-        "sac": {"epochs": 3000, "actor_lr": 1e-4, "initial_alpha": 1.0, "actor_every": 1},
+        "sac": {"epochs": 3000, "tau": 0.005, "actor_lr": 1e-4, "critic_lr": 3e-4, "initial_alpha": 1.0, "actor_every": 1,},
     },
 }
 

@@ -28,7 +28,7 @@ class Ensemble(nn.Module):
         self.members, self.elites = config.members, slice(config.elites)
         self.inputs, self.targets = Standardiser(obs_dim + action_dim), Standardiser(outputs)
         sizes = [obs_dim + action_dim, *config.hidden, 2 * outputs]
-        self.net = MLP(sizes, config.members, F.silu, exact_ends=False)
+        self.net = MLP(sizes, config.members, F.silu)
         self.max_log_var = nn.Parameter(torch.full((config.members, 1, outputs), 0.5))
         self.min_log_var = nn.Parameter(torch.full((config.members, 1, outputs), -10.0))
         self.register_buffer("low", torch.full((outputs,), -torch.inf))
@@ -55,6 +55,10 @@ class Ensemble(nn.Module):
         mean, log_std = self.standardised(s, a, members)
         mean = self.targets.restore(mean) + F.pad(self.layout.unchanged(s, a), (0, 1))
         return mean, log_std.exp() * self.targets.std
+
+    def predict(self, s: Tensor, a: Tensor) -> Tensor:
+        """The elites' mean s': (B, S)."""
+        return self(s, a, self.elites)[0].mean(dim=0)[..., :-1]
 
     def draw(self, mean: Tensor, std: Tensor, draws: int) -> Tensor:
         """`draws` samples of (s', r) from each member: (draws, K, B, S + 1)."""

@@ -13,6 +13,7 @@ from morec.errors import MorecError
 from morec.tasks import get_task
 
 DENSITY = 1000.0  # MuJoCo's default, which all three robots use
+NEARLY_CLIPPED = 9.9  # a model's copy of a velocity clipped at 10 is not exactly 10
 HALFCHEETAH_MASS = 14.0  # fixed by its model file
 
 
@@ -78,8 +79,15 @@ def _restore_old_inertia(model: Any) -> None:
     model.geom_sameframe[model.geom_bodyid > 0] = 0
 
 
+def replayable(task: str, observations: np.ndarray) -> np.ndarray:
+    """The rows that hold a full state. Hopper and Walker2d report velocities clipped at ±10."""
+    spec = get_task(task)
+    velocities = observations[:, (observations.shape[1] - spec.has_x) // 2 + spec.has_x :]
+    return (np.abs(velocities) < NEARLY_CLIPPED).all(axis=1) | (spec.robot == "HalfCheetah")
+
+
 def true_next_observations(task: str, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
-    """What the simulator does from each row. Approximate where a velocity was clipped at ±10."""
+    """What the simulator does from each row. It is the truth only for `replayable` rows."""
     robot: Any = make_env(task).unwrapped
     hidden_x = [] if get_task(task).has_x else [0.0]
     following = np.empty(observations.shape)

@@ -6,45 +6,38 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 from torch.optim.adamw import adamw
 
-from morec.fast.mode import MODE, affine
+from morec.fast.mode import affine, relu
 
 
 class MLP(nn.Module):
-    """A perceptron. With `members`, that many run as one batched product: (B, in) -> (K, B, out).
-
-    Hidden layers run in the current precision. With `exact_ends` the first and last keep float32,
-    since bfloat16 would round a critic's value of 1,000 by up to 2.
-    """
+    """A perceptron. With `members`, that many run as one batched product: (B, in) -> (K, B, out)."""
 
     def __init__(
         self,
         sizes: Sequence[int],
         members: int | None = None,
-        activation: Callable[[Tensor], Tensor] = F.relu,
-        exact_ends: bool = True,
+        activation: Callable[[Tensor], Tensor] = relu,
     ) -> None:
         super().__init__()
         stack = () if members is None else (members,)
-        self.activation, self.exact_ends = activation, exact_ends
+        self.activation = activation
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
         for fan_in, fan_out in pairwise(sizes):
             bound = fan_in**-0.5
             self.weights.append(torch.empty(*stack, fan_in, fan_out).uniform_(-bound, bound))
             self.biases.append(torch.empty(*stack, 1, fan_out).uniform_(-bound, bound))
+        self.layers = list(zip(self.weights, self.biases, strict=True))
 
     def forward(self, x: Tensor, members: slice = slice(None)) -> Tensor:
-        last = len(self.weights) - 1
-        for index, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+        shape, single = x.shape[:-1], self.layers[0][0].dim() == 2
+        x = x.reshape(-1, x.shape[-1]) if single else x
+        for index, (weight, bias) in enumerate(self.layers):
             if members != slice(None):
                 weight, bias = weight[members], bias[members]
-            exact = self.exact_ends and index in (0, last)
-            x = affine(x, weight, bias, torch.float32 if exact else MODE.hidden_dtype)
-            if index < last:
-                x = self.activation(x)
-        return x.float()
+            x = affine(self.activation(x) if index else x, weight, bias)
+        return (x.view(*shape, -1) if single else x).float()
 
 
 class Standardiser(nn.Module):

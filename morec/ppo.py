@@ -14,13 +14,14 @@ CLIP = 0.2
 class GaussianMLP(nn.Module):
     """x -> the mean and log standard deviation of a diagonal Gaussian."""
 
-    def __init__(self, inputs: int, hidden: Sequence[int], outputs: int) -> None:
+    def __init__(self, inputs: int, hidden: Sequence[int], outputs: int, least_log_std: float = -5) -> None:
         super().__init__()
+        self.least_log_std = least_log_std
         self.net = MLP([inputs, *hidden, 2 * outputs])
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         mean, log_std = self.net(x).chunk(2, dim=-1)
-        return mean, log_std.clamp(-5, 2)
+        return mean, log_std.clamp(self.least_log_std, 2)
 
 
 @hot

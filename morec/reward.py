@@ -1,4 +1,8 @@
-"""The dynamics reward: Eq. 2, Eq. 3 and Algorithm 2, with networks."""
+"""The dynamics reward: Eq. 2, Eq. 3 and Algorithm 2, with networks.
+
+The paper's discriminator reads (s, a, s' - s). With `residual_input` it also reads s' less the
+ensemble's prediction: without that, it cannot see errors as small as a well-fitted model's.
+"""
 
 import math
 
@@ -6,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from morec.buffer import Batch, Layout, Rows
+from morec.buffer import Batch, Rows
 from morec.config import RewardConfig, given
 from morec.dynamics import Ensemble
 from morec.fast.mode import hot, in_chunks
@@ -15,34 +19,61 @@ from morec.ppo import PPO, GaussianMLP
 
 CALIBRATED_STOP = 0.6  # the paper's r_min
 CALIBRATED_SPREAD = 0.3  # of the logits of one step's candidates: three times the paper's κ
+LARGE_ERROR_EMPHASIS = 3.0
+# In residual standard deviations. Narrower fakes would not teach that far-off states are worse.
+ADVERSARY_LEAST_SPREAD = 2.0
 ROUNDS_PER_EPOCH = 50
 MEMBERS_AT_ONCE = 8  # bounds the memory that the discriminators' activations take
 
 
 class DynamicsReward(nn.Module):
-    """r^D(s, a, s') of Eq. 3, from the last L discriminators."""
+    """r^D(s, a, s') of Eq. 3, from the last L discriminators.
+
+    s' may hold several candidates per row: (..., B, S). A caller that has the ensemble's
+    prediction at hand passes it as `predicted`.
+    """
 
     slope: Tensor
     shift: Tensor
+    residual_std: Tensor
+    residual_weight: Tensor
 
-    def __init__(self, layout: Layout, config: RewardConfig) -> None:
+    def __init__(self, model: Ensemble, config: RewardConfig) -> None:
         super().__init__()
-        self.layout, obs_dim, action_dim = layout, layout.obs_dim, layout.action_dim
+        self.layout = layout = model.layout
         self.count = min(config.keep, -(-config.iterations // config.keep_every))
-        self.inputs, self.changes = Standardiser(obs_dim + action_dim), Standardiser(obs_dim)
-        self.sizes = [2 * obs_dim + action_dim, *config.hidden, 1]
+        self.inputs = Standardiser(layout.obs_dim + layout.action_dim)
+        self.changes = Standardiser(layout.obs_dim)
+        # A bound method, so that the model's weights are not stored a second time.
+        self.predict, self.uses_residual = model.predict, config.residual_input
+        width = (2 + self.uses_residual) * layout.obs_dim + layout.action_dim
+        self.sizes = [width, *config.hidden, 1]
         self.discriminators = MLP(self.sizes, self.count).requires_grad_(False)
+        self.register_buffer("residual_std", torch.ones(layout.obs_dim))
+        self.register_buffer("residual_weight", torch.ones(layout.obs_dim))
         self.register_buffer("slope", torch.tensor(1.0))
         self.register_buffer("shift", torch.tensor(0.0))
 
-    def features(self, s: Tensor, a: Tensor, s_next: Tensor) -> Tensor:
-        """Standardised (s, a, s' - s). s_next may hold several candidates: (..., B, S)."""
-        given_part = self.inputs(torch.cat([s, a], dim=-1)).expand(*s_next.shape[:-1], -1)
-        return torch.cat([given_part, self.changes(s_next - self.layout.unchanged(s, a))], dim=-1)
+    def fit_scales(self, data: Batch, held_out: Batch, column_scale: Tensor) -> None:
+        """Residuals are standardised, with more weight on the columns that make most of the error."""
+        self.inputs.fit(torch.cat([data.s, data.a], dim=-1))
+        self.changes.fit(data.s_next - self.layout.unchanged(data.s, data.a))
+        residual = held_out.s_next - self.predict(held_out.s, held_out.a)
+        varies = self.changes.std > 1e-8
+        self.residual_std = residual.square().mean(dim=0).sqrt().clamp(min=1e-8) * varies
+        error = self.residual_std * column_scale
+        emphasis = LARGE_ERROR_EMPHASIS * error / error.square().sum().div(varies.sum()).sqrt()
+        self.residual_weight = torch.where(varies, (1 + emphasis**2).sqrt() / self.residual_std, 0)
 
-    def apply_change(self, s: Tensor, a: Tensor, change: Tensor) -> Tensor:
-        """The s' that has this standardised s' - s."""
-        return self.layout.unchanged(s, a) + self.changes.restore(change)
+    def features(self, s: Tensor, a: Tensor, s_next: Tensor, predicted: Tensor | None = None) -> Tensor:
+        parts = [
+            self.inputs(torch.cat([s, a], dim=-1)).expand(*s_next.shape[:-1], -1),
+            self.changes(s_next - self.layout.unchanged(s, a)),
+        ]
+        if self.uses_residual:
+            predicted = self.predict(s, a) if predicted is None else predicted
+            parts.append((s_next - predicted) * self.residual_weight)
+        return torch.cat(parts, dim=-1)
 
     def logit(self, features: Tensor) -> Tensor:
         """log(D / (1 - D)) for the mean D of the discriminators, without rounding D to 0 or 1."""
@@ -56,18 +87,27 @@ class DynamicsReward(nn.Module):
         """Eq. 3, since -log(1 - D) = softplus(logit D). Uncalibrated, slope is 1 and shift 0."""
         return F.softplus(self.slope * logit + self.shift)
 
-    def forward(self, s: Tensor, a: Tensor, s_next: Tensor) -> Tensor:
-        return self.from_logit(self.logit(self.features(s, a, s_next)))
+    def forward(self, s: Tensor, a: Tensor, s_next: Tensor, predicted: Tensor | None = None) -> Tensor:
+        return self.from_logit(self.logit(self.features(s, a, s_next, predicted)))
+
+    @torch.no_grad()
+    def logits_of(self, s: Tensor, a: Tensor, candidates: Tensor) -> Tensor:
+        """The logits of any number of rows' candidates, in bounded memory: (C, B, S) -> (C, B)."""
+
+        def by_row(s: Tensor, a: Tensor, rows: Tensor) -> tuple[Tensor]:
+            return (self.logit(self.features(s, a, rows.transpose(0, 1))).T,)
+
+        return in_chunks(by_row, s, a, candidates.transpose(0, 1))[0].T
 
     def calibrate(self, logits: Tensor, stop_quantile: float) -> None:
-        """Make r_min and κ mean the same on all data, from held-out candidates' logits: (B, C).
+        """Make r_min and κ mean the same on all data, from held-out candidates' logits: (C, B).
 
         The best candidate falls under 0.6 on `stop_quantile` of the steps, and a typical step's
         candidates differ by 0.3. The order of any two transitions stays as it is.
         """
-        spread = logits.std(dim=1, correction=0).median()
+        spread = logits.std(dim=0, correction=0).median()
         self.slope = torch.where(spread > 0, CALIBRATED_SPREAD / spread, 1.0)
-        stop_logit = logits.amax(dim=1).quantile(stop_quantile)
+        stop_logit = logits.amax(dim=0).quantile(stop_quantile)
         self.shift = math.log(math.expm1(CALIBRATED_STOP)) - self.slope * stop_logit
 
 
@@ -85,31 +125,23 @@ def discriminator_loss(discriminator: MLP, real: Tensor, fake: Tensor, eta: floa
     return -objective(*logits.chunk(2)) + eta * gradient.square().sum(dim=-1).mean()
 
 
-@hot
-def model_guess(model: Ensemble, s: Tensor, a: Tensor) -> Tensor:
-    """One next state per row, each elite serving an equal share of the rows."""
-    elites = model.elites.stop
-    mean, std = model(s.unflatten(0, (elites, -1)), a.unflatten(0, (elites, -1)), model.elites)
-    return model.draw(mean, std, 1).flatten(end_dim=2)[:, :-1]
-
-
 class RewardLearner(nn.Module):
-    """Algorithm 2. The adversary is a policy whose state is (s, a) and whose action is s' - s."""
+    """Algorithm 2. The adversary is a policy whose state is (s, a) and whose action is s'."""
 
-    def __init__(self, train: Rows, held_out: Rows, model: Ensemble, config: RewardConfig) -> None:
+    def __init__(
+        self, train: Rows, held_out: Rows, model: Ensemble, config: RewardConfig, column_scale: Tensor
+    ) -> None:
         super().__init__()
-        self.rows, self.held_out, self.config = train, held_out, config
-        self.model = model
+        self.rows, self.held_out, self.model, self.config = train, held_out[:], model, config
         self.epochs = -(-config.iterations // ROUNDS_PER_EPOCH)
-        self.reward = DynamicsReward(train.layout, config)
-        data = train.spread()
-        self.reward.inputs.fit(torch.cat([data.s, data.a], dim=-1))
-        self.reward.changes.fit(data.s_next - train.layout.unchanged(data.s, data.a))
+        self.reward = DynamicsReward(model, config)
+        self.reward.fit_scales(train.spread(), self.held_out, column_scale[:-1])
         self.discriminator = MLP(self.reward.sizes)
         self.optimiser = Adam(self.discriminator.parameters(), config.lr)
         inputs, hidden = train.obs_dim + train.action_dim, config.adversary_hidden
+        least = math.log(ADVERSARY_LEAST_SPREAD) if config.residual_input else -5
         self.adversary = PPO(
-            GaussianMLP(inputs, hidden, train.obs_dim),
+            GaussianMLP(inputs, hidden, train.obs_dim, least),
             MLP([inputs, *hidden, 1]),
             config.adversary_lr,
             config.value_lr,
@@ -118,46 +150,41 @@ class RewardLearner(nn.Module):
     def run_epoch(self, epoch: int) -> dict[str, float]:
         config, first = self.config, epoch * ROUNDS_PER_EPOCH
         for t in range(first, min(first + ROUNDS_PER_EPOCH, config.iterations)):
-            loss = self.update_discriminator()
-            self.update_adversary()
+            loss = self.play_round()
             age, offset = divmod(config.iterations - 1 - t, config.keep_every)
             if offset == 0 and age < self.reward.count:
                 self._keep(age)
         return {"discriminator_loss": float(loss)}
 
-    def update_discriminator(self) -> Tensor:
-        """Algorithm 2, line 3."""
-        config = self.config
-        batch = self.rows.sample(config.steps * config.batch_size)
-        real = self.reward.features(batch.s, batch.a, batch.s_next)
-        fake = self.reward.features(batch.s, batch.a, self._fakes(batch))
-        for step in range(config.steps):
-            pair = (x[step :: config.steps].contiguous() for x in (real, fake))
-            eta = given(config.gradient_penalty)
-            loss = self.optimiser.descend(discriminator_loss(self.discriminator, *pair, eta))
+    def play_round(self) -> Tensor:
+        """Lines 3 and 4, on one fresh batch. Eq. 2 gives the adversary episodes of one step."""
+        config, (s, a, _, s_next, _) = self.config, self.rows.sample(self.config.batch_size)
+        x = self.reward.inputs(torch.cat([s, a], dim=-1))
+        move, log_prob = self.adversary.act(x)
+        real, adversarial, fake = self._transitions(s, a, s_next, move)
+        eta = given(config.gradient_penalty)
+        for _ in range(config.steps):
+            loss = self.optimiser.descend(discriminator_loss(self.discriminator, real, fake, eta))
+        with torch.no_grad():
+            returns = F.softplus(self.discriminator(adversarial)).squeeze(-1)  # -log(1 - D_t)
+        self.adversary.update(x, move, log_prob, returns, config.adversary_steps)
         return loss
 
-    def update_adversary(self) -> None:
-        """Algorithm 2, line 4: PPO on the reward -log(1 - D_t). Eq. 2 makes episodes one step."""
-        s, a, *_ = self.rows.sample(self.config.batch_size)
-        x = self.reward.inputs(torch.cat([s, a], dim=-1))
-        change, log_prob = self.adversary.act(x)
-        with torch.no_grad():
-            fake = self.reward.features(s, a, self.reward.apply_change(s, a, change))
-            returns = F.softplus(self.discriminator(fake)).squeeze(-1)
-        self.adversary.update(x, change, log_prob, returns, self.config.adversary_steps)
-
     @torch.no_grad()
-    def _fakes(self, batch: Batch) -> Tensor:
-        """Next states from the dynamics ensemble for the first rows, then from the adversary."""
-        elites = self.model.elites.stop
-        split = int(self.config.model_negatives * len(batch.s)) // elites * elites
-        s, a = batch.s[split:], batch.a[split:]
-        change, _ = self.adversary.act(self.reward.inputs(torch.cat([s, a], dim=-1)))
-        fakes = self.reward.apply_change(s, a, change)
-        if split == 0:
-            return fakes
-        return torch.cat([model_guess(self.model, batch.s[:split], batch.a[:split]), fakes])
+    def _transitions(self, s: Tensor, a: Tensor, s_next: Tensor, move: Tensor) -> tuple[Tensor, ...]:
+        """Features of the real rows, of the adversary's, and of its mix with the model's guesses."""
+        reward, guesses = self.reward, int(self.config.model_negatives * len(s))
+        adversarial = reward.layout.unchanged(s, a) + reward.changes.restore(move)
+        predicted, guess = None, adversarial
+        if reward.uses_residual or guesses:
+            mean, std = self.model(s, a, self.model.elites)
+            rows = torch.arange(len(s), device=s.device)
+            guess = self.model.draw(mean, std, 1)[0, rows % len(mean), rows, :-1]
+            predicted = mean.mean(dim=0)[:, :-1]
+            if reward.uses_residual:
+                adversarial = predicted + reward.residual_std * move
+        fake = torch.cat([guess[:guesses], adversarial[guesses:]])
+        return tuple(reward.features(s, a, x, predicted) for x in (s_next, adversarial, fake))
 
     @torch.no_grad()
     def _keep(self, slot: int) -> None:
@@ -165,15 +192,10 @@ class RewardLearner(nn.Module):
         for stack, weights in zip(kept, current, strict=True):
             stack[slot] = weights
 
-    @torch.no_grad()
     def finish(self, draws: int = 2) -> DynamicsReward:
         """Algorithm 2's output, calibrated on the model's guesses at held-out rows."""
-
-        def candidate_logits(s: Tensor, a: Tensor) -> tuple[Tensor]:
-            guesses = self.model.guesses(s, a, draws)
-            return (self.reward.logit(self.reward.features(s, a, guesses)).T,)
-
         if self.config.stop_quantile > 0:
-            s, a, *_ = self.held_out[:]
-            self.reward.calibrate(*in_chunks(candidate_logits, s, a), self.config.stop_quantile)
+            s, a, *_ = self.held_out
+            logits = self.reward.logits_of(s, a, self.model.guesses(s, a, draws))
+            self.reward.calibrate(logits, self.config.stop_quantile)
         return self.reward

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,15 +20,16 @@ class TransitionFilter:
     """Chooses among any model's guesses at the next state, and says when to stop.
 
     `reward(s, a, candidates)` maps (B, S), (B, A) and (C, B, S) tensors to (C, B) scores.
+    Further arguments of a call go on to it.
     """
 
-    reward: Score
+    reward: Callable[..., Tensor]
     kappa: float = 0.0
     min_reward: float = 0.6
 
-    def __call__(self, s: Tensor, a: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, s: Tensor, a: Tensor, candidates: Tensor, *hints: Any) -> tuple[Tensor, Tensor]:
         """The chosen candidate's index, and whether its rollout stops there: (B,) each."""
-        scores = self.reward(s, a, candidates)
+        scores = self.reward(s, a, candidates, *hints)
         # Adding Gumbel noise of scale κ and taking the largest samples softmax(scores / κ).
         gumbel = -(-torch.rand_like(scores).clamp(min=1e-20).log()).log()
         choice = (scores + self.kappa * gumbel).argmax(dim=0)
@@ -69,7 +70,9 @@ class World:
             candidates = _pick(candidates, choice)[None]
         chosen, stopped = candidates[0], torch.zeros_like(s[:, 0], dtype=torch.bool)
         if self.transition_filter is not None:
-            choice, stopped = self.transition_filter(s, a, candidates[..., :-1])
+            elites = self.members == (0, self.model.elites.stop)  # then their prediction is at hand
+            predicted = mean[used].mean(dim=0)[:, :-1] if elites else None
+            choice, stopped = self.transition_filter(s, a, candidates[..., :-1], predicted)
             chosen = _pick(candidates, choice)
         s_next = chosen[:, :-1]
         r = self.task_reward(s, a, s_next) if self.task_reward else chosen[:, -1]

@@ -100,6 +100,5 @@ def critic_loss(sac: SAC, batch: Batch) -> Tensor:
 def actor_loss(sac: SAC, s: Tensor) -> tuple[Tensor, Tensor]:
     """E[α log π - Q], and by how much the entropy exceeds its target of -A."""
     a, log_pi = sac.actor(s)
-    frozen = {name: weights.detach() for name, weights in sac.critics.named_parameters()}
-    q = torch.func.functional_call(sac.critics, frozen, (s, a)).amin(dim=0)
+    q = sac.critics(s, a).amin(dim=0)
     return (sac.alpha * log_pi - q).mean(), a.shape[-1] - log_pi.detach().mean()

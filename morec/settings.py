@@ -5,7 +5,7 @@ from typing import Any
 from morec.config import Config, flatten
 from morec.tasks import LAUNCH_SETTINGS, Task
 
-ROLLOUT_STARTS = {"smoke": 20, "quick": 500, "paper": 2000}
+ROLLOUT_STARTS = {"smoke": 20, "quick": 512, "paper": 2000}
 PLAIN_STARTS_FACTOR = 25  # the baselines start 50,000 short rollouts where MOREC starts 2,000
 EXACT = {
     "speed.distill": False,
@@ -22,9 +22,8 @@ SMALL_DATA = {
     "dynamics.epochs": 40,
     "dynamics.steps": 200,
     "dynamics.batch_size": 128,
-    "reward.iterations": 300,
-    "reward.hidden": (64, 64, 64),
-    "reward.adversary_hidden": (64, 64),
+    "reward.iterations": 400,
+    "reward.hidden": (64, 64),
     "reward.keep": 20,
     "reward.keep_every": 5,
     "sac.epochs": 40,
@@ -49,7 +48,7 @@ def resolve(config: Config, task: Task | None, rows: int) -> Config:
         changes |= {key: v for key, v in SMALL_DATA.items() if current[key] == untouched[key]}
         starts = SMALL_DATA_STARTS
     defaults: dict[str, Any] = {
-        "reward.gradient_penalty": 0.5,
+        "reward.gradient_penalty": 10.0 if config.reward.residual_input else 0.5,
         "rollout.starts": starts * (PLAIN_STARTS_FACTOR if config.plain else 1),
         "rollout.horizon": 5 if config.plain else 100,
         "rollout.kappa": 0.0,
@@ -77,7 +76,7 @@ def _task_settings(config: Config, task: Task) -> dict[str, Any]:
     else:
         kappa, beta = task.morec_mopo if mopo else task.morec_mobile
         settings |= {"rollout.kappa": float(kappa), "sac.beta": beta}
-    if (task.suite, task.robot) == ("neorl", "HalfCheetah"):
+    if (task.suite, task.robot) == ("neorl", "HalfCheetah") and not config.reward.residual_input:
         settings["reward.gradient_penalty"] = 0.75
     method = config.algo if config.plain else f"morec-{config.algo}"
     return settings | LAUNCH_SETTINGS.get((task.name, method), {})

@@ -1,6 +1,8 @@
 """The switch between plain and tuned execution of the same functions."""
 
+import ctypes
 import functools
+import platform
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,7 +18,7 @@ CHUNK_ROWS = 256  # a chunk's activations stay in the CPU's cache
 
 @dataclass
 class Mode:
-    hidden_dtype: torch.dtype = torch.float32
+    dtype: torch.dtype = torch.float32
     compiled: bool = False
 
 
@@ -26,14 +28,15 @@ MODE = Mode()
 @contextmanager
 def running(precision: str = "float32", compiled: bool = False) -> Iterator[None]:
     """Run hidden layers in this precision, and `hot` functions compiled."""
-    before = MODE.hidden_dtype, MODE.compiled
-    MODE.hidden_dtype, MODE.compiled = getattr(torch, precision), compiled
+    before = MODE.dtype, MODE.compiled
+    MODE.dtype, MODE.compiled = getattr(torch, precision), compiled
+    _keep_freed_memory()
     if compiled:
         torch.compiler.reset()  # earlier runs' shapes would use up the limit on recompilation
     try:
         yield
     finally:
-        MODE.hidden_dtype, MODE.compiled = before
+        MODE.dtype, MODE.compiled = before
 
 
 def hot(function: Function) -> Function:
@@ -41,7 +44,7 @@ def hot(function: Function) -> Function:
 
     @functools.cache
     def compiled() -> Callable[..., Any]:
-        return torch.compile(function, dynamic=False)
+        return torch.compile(function, dynamic=False, options={"fallback_random": True})
 
     @functools.wraps(function)
     def dispatch(*args: Any) -> Any:
@@ -52,12 +55,31 @@ def hot(function: Function) -> Function:
     return cast(Function, dispatch)
 
 
-def affine(x: Tensor, weight: Tensor, bias: Tensor, dtype: torch.dtype) -> Tensor:
-    """x @ weight + bias in the given precision."""
-    x, weight, bias = x.to(dtype), weight.to(dtype), bias.to(dtype)
-    if weight.shape[-1] == 1 and torch.compiler.is_compiling():
-        return (x * weight.mT).sum(dim=-1, keepdim=True) + bias  # fuses with the layer before
-    return x @ weight + bias
+def affine(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """x @ weight + bias in the current precision, for one network or a stack of them."""
+    x, weight = x.to(MODE.dtype), weight.to(MODE.dtype)
+    if weight.shape[-1] == 1:
+        # A value or a logit is summed in float32: bfloat16 would round 1,000 by up to 2.
+        return (x * weight.mT).sum(dim=-1, keepdim=True, dtype=torch.float32) + bias
+    if weight.dim() == 3:
+        return torch.baddbmm(bias.to(x.dtype), x.expand(len(weight), -1, -1), weight)
+    return torch.addmm(bias.to(x.dtype), x, weight)
+
+
+def relu(x: Tensor) -> Tensor:
+    """max(x, 0). Compiled, the usual gradient stores a boolean mask, which is slow on a CPU."""
+    if torch.compiler.is_compiling() and x.requires_grad:
+        return x * (x.detach() * 1e30).clamp(0, 1)
+    return x.relu_()
+
+
+def _keep_freed_memory() -> None:
+    """glibc returns large tensors' pages to the system at every step, and faults them in again."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3  # from malloc.h
+        libc = ctypes.CDLL(None)
+        libc.mallopt(mmap_threshold, 32 * 2**20)
+        libc.mallopt(trim_threshold, 256 * 2**20)
 
 
 def in_chunks(function: Callable[..., tuple[Tensor, ...]], *inputs: Tensor) -> list[Tensor]:

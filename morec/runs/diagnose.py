@@ -9,13 +9,13 @@ from torch import Tensor
 
 from morec.algorithm import make_world
 from morec.config import given
-from morec.envs import true_next_observations
+from morec.envs import replayable, true_next_observations
 from morec.errors import MorecError
 from morec.fast import probe
 from morec.fast.distill import DistilledReward, gain_kept
-from morec.fast.mode import in_chunks, running
+from morec.fast.mode import running
 from morec.progress import progress
-from morec.rollout import Policy, Rollouts, TransitionFilter, roll_out
+from morec.rollout import Policy, TransitionFilter, roll_out
 from morec.runs import problem
 from morec.runs.estimate import clone_behaviour, repeatably
 from morec.runs.folder import Run
@@ -26,15 +26,20 @@ HORIZON = 100
 
 @dataclass(frozen=True)
 class Trace:
-    """Model rollouts beside the simulator's answer to each of their steps."""
+    """Model rollouts beside the simulator's answer to each step that it can replay."""
 
-    rollouts: Rollouts
+    s: Tensor
+    a: Tensor
+    s_next: Tensor
     truth: Tensor  # (B, S)
     error: Tensor  # (B,)
+    origin: Tensor
+    depth: Tensor
+    replayable_share: float
 
     def mean_of_worst(self) -> float:
         """The paper's maximum transition MAE: each rollout's largest error, averaged."""
-        origin = self.rollouts.origin
+        origin = self.origin.unique(return_inverse=True)[1]
         worst = torch.zeros(int(origin.max()) + 1).scatter_reduce(0, origin, self.error, "amax")
         return float(worst.mean())
 
@@ -50,7 +55,8 @@ class Bench:
                 "task's data without --history or --step; try `morec evaluate`."
             )
         self.run, self.rows = run, problem.load_sample(run, "rows")
-        self.model, self.reward = problem.load_model(run), problem.load_dynamics_reward(run)
+        self.model = problem.load_model(run)
+        self.reward = problem.load_dynamics_reward(run, self.model)
         setting = problem.make_problem(run, self.rows, self.model)
         self.scale = setting.column_scale[:-1]
         self.filtered = replace(make_world(setting, self.model, self.reward, config), select="reward")
@@ -62,21 +68,14 @@ class Bench:
 
     def trace(self, policy: Policy, starts: Tensor, filtered: bool) -> Trace:
         rollouts = roll_out(self.filtered if filtered else self.unfiltered, policy, starts, HORIZON)
-        (s, a, _, s_next, _), units = rollouts.batch, self.run.units
-        true = true_next_observations(
-            self.task, units.own_observations(s.numpy()), units.own_actions(a.numpy())
-        )
+        units = self.run.units
+        observations = units.own_observations(rollouts.batch.s.numpy())
+        usable = replayable(self.task, observations)
+        s, a, _, s_next, _ = (column[usable] for column in rollouts.batch)
+        true = true_next_observations(self.task, observations[usable], units.own_actions(a.numpy()))
         truth = torch.tensor(units.observations(true)).float()
-        return Trace(rollouts, truth, self.mae(s_next, truth))
-
-    @torch.no_grad()
-    def score(self, s: Tensor, a: Tensor, candidates: Tensor) -> Tensor:
-        """(C, B) logits. They order candidates as r^D does, and never round to a tie at 0."""
-
-        def logits(s: Tensor, a: Tensor, rows: Tensor) -> tuple[Tensor]:
-            return (self.reward.logit(self.reward.features(s, a, rows.transpose(0, 1))).T,)
-
-        return in_chunks(logits, s, a, candidates.transpose(0, 1))[0].T
+        origin, depth = rollouts.origin[usable], rollouts.depth[usable]
+        return Trace(s, a, s_next, truth, self.mae(s_next, truth), origin, depth, usable.mean())
 
 
 def diagnose(run: Run, rollouts: int = ROLLOUTS) -> dict[str, float]:
@@ -95,13 +94,13 @@ def diagnose(run: Run, rollouts: int = ROLLOUTS) -> dict[str, float]:
             report(3)
             figures["max_mae_filtered"] = bench.trace(policy, starts, filtered=True).mean_of_worst()
             figures["max_mae_unfiltered"] = free.mean_of_worst()
+            figures["replayable_share"] = free.replayable_share
             report(4)
     return {name: float(np.nan_to_num(value)) for name, value in figures.items()}
 
 
 def _ranking(bench: Bench, trace: Trace) -> dict[str, float]:
-    s, a, _, s_next, _ = trace.rollouts.batch
-    model, true = bench.score(s, a, torch.stack([s_next, trace.truth]))
+    model, true = bench.reward.logits_of(trace.s, trace.a, torch.stack([trace.s_next, trace.truth]))
     return {
         "pearson": stats.pearsonr(bench.reward.from_logit(model), trace.error).statistic,
         "spearman": stats.spearmanr(model, trace.error).statistic,
@@ -111,9 +110,9 @@ def _ranking(bench: Bench, trace: Trace) -> dict[str, float]:
 
 def _selection(bench: Bench, trace: Trace, policy: Policy) -> dict[str, float]:
     """One-step errors of several ways to choose, all among the same candidates."""
-    (s, a, *_), config, model = trace.rollouts.batch, bench.run.config, bench.model
+    s, a, config, model = trace.s, trace.a, bench.run.config, bench.model
     candidates = model.guesses(s, a, config.rollout.draws)
-    errors, logits = bench.mae(candidates, trace.truth), bench.score(s, a, candidates)
+    errors, logits = bench.mae(candidates, trace.truth), bench.reward.logits_of(s, a, candidates)
     scores = bench.reward.from_logit(logits)
     choice, stopped = TransitionFilter(
         lambda *_: scores, given(config.rollout.kappa), config.rollout.min_reward
@@ -127,7 +126,7 @@ def _selection(bench: Bench, trace: Trace, policy: Policy) -> dict[str, float]:
     return {
         "mae_filtered": float(errors.gather(0, choice[None]).mean()),
         "mae_unfiltered": float(errors.mean()),
-        "mae_ensemble_mean": float(bench.mae(model(s, a, model.elites)[0].mean(0)[:, :-1], trace.truth).mean()),
+        "mae_ensemble_mean": float(bench.mae(model.predict(s, a), trace.truth).mean()),
         "mae_best_candidate": float(errors.amin(dim=0).mean()),
         "stopped_share": float(stopped.float().mean()),
         "distill_reward_gain_kept": float(gain_kept(logits, imitated, logits)),

@@ -80,8 +80,7 @@ class Judge:
         draws = config.rollout.draws * config.dynamics.elites  # as many candidates as in training
         world = replace(world, all_spreads=False, draws=draws, select="reward")
         if use_filter:
-            self.reward = problem.load_dynamics_reward(run)
-            student = DistilledReward(self.reward, model, config.rollout.draws)
+            student = DistilledReward(problem.load_dynamics_reward(run, model), model, config.rollout.draws)
             student.refresh(*self.rows[:][:2])
             # A stop would cut every long rollout by chance, so distrusted steps are only counted.
             world = replace(world, transition_filter=TransitionFilter(student, 0.0, 0.0))

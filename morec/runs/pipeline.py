@@ -44,7 +44,7 @@ Folder = str | os.PathLike[str]
 CURVE_POINTS = 20  # simulator scores along a run, at least one every 10 epochs
 CURVE_EPISODES = 3
 # The settings that a stage's result depends on, beside the data.
-_MODEL_SETTINGS = ("seed", "dynamics.", "logs.model_history", "logs.step", "logs.action_")
+_MODEL_SETTINGS = ("dynamics.", "logs.model_history", "logs.step", "logs.action_")
 SHARED_STAGES = {"dynamics": _MODEL_SETTINGS, "reward": (*_MODEL_SETTINGS, "reward.", "rollout.draws")}
 
 
@@ -83,7 +83,8 @@ def train(
         else:
             with _threads(config.speed.threads):
                 machine = probe.choose(config.speed, device)
-            record = {"settings": flatten(config), "machine": asdict(machine), "data": described}
+            record: dict[str, Any] = {"settings": flatten(config), "machine": asdict(machine), "data": described}
+            record["reused"] = donor and {"run": donor.folder.name, "seed": donor.config.seed}
             run.begin({"versions": _versions()} | record | {"units": units.to_json()})
             say(f"Training on {data.name} ({len(data):,} rows, {data.kind} data) in {run.folder}.")
         if not run.finished:
@@ -184,7 +185,7 @@ def _take_over(run: Run, donor: Run) -> None:
 
 
 def _split(run: Run, data: Transitions) -> problem.Split:
-    reseed(run.config.seed, "split")
+    reseed(0, "split")  # all seeds hold out the same rows, so that they can share a model
     split = problem.split_data(run, data)
     problem.save_sample(run, data, split)
     return split
@@ -205,7 +206,7 @@ def _fit_model_and_reward(run: Run, data: Transitions, split: problem.Split, ten
         run_stage(
             run,
             "reward",
-            lambda: RewardLearner(split.train, split.held_out, problem.load_model(run), config.reward),
+            lambda: RewardLearner(split.train, split.held_out, problem.load_model(run), config.reward, scale),
             lambda learner: learner.finish(config.rollout.draws),
             tensorboard,
         )
@@ -224,7 +225,7 @@ def _learn_policy(run: Run, split: problem.Split, simulator: Simulator | None, t
 
     def make_learner() -> PolicyLearner:
         model = problem.load_model(run)
-        reward = problem.load_dynamics_reward(run) if config.filter else None
+        reward = problem.load_dynamics_reward(run, model) if config.filter else None
         reseed(config.seed, "policy")  # so that runs with and without the filter start alike
         return PolicyLearner(problem.make_problem(run, split.everything, model), model, reward, config)
 

@@ -104,13 +104,13 @@ def load_model(run: Run) -> Ensemble:
     return restore(model, run, "dynamics").requires_grad_(False)
 
 
-def load_dynamics_reward(run: Run) -> DynamicsReward:
+def load_dynamics_reward(run: Run, model: Ensemble) -> DynamicsReward:
     if not run.config.filter:
         raise MorecError(
             f"{run.folder} was trained without the filter, so it has no dynamics reward. Use a "
             "run trained without --no-filter and --plain."
         )
-    return restore(DynamicsReward(layout_of(run), run.config.reward), run, "reward")
+    return restore(DynamicsReward(model, run.config.reward), run, "reward")
 
 
 def error_scale(run: Run, device: torch.device) -> Tensor:

@@ -11,7 +11,7 @@ from morec.errors import MorecError
 from morec.fast.mode import in_chunks
 from morec.runs.folder import Run
 from morec.runs.policy import checked_rows
-from morec.runs.problem import load_dynamics_reward
+from morec.runs.problem import load_dynamics_reward, load_model
 
 
 def load_reward(folder: str | os.PathLike[str]) -> Callable[[Any, Any, Any], np.ndarray]:
@@ -22,7 +22,7 @@ def load_reward(folder: str | os.PathLike[str]) -> Callable[[Any, Any, Any], np.
     """
     run = Run(folder)
     with torch.random.fork_rng(devices=[]):
-        network = load_dynamics_reward(run)
+        network = load_dynamics_reward(run, load_model(run))
     layout, units = network.layout, run.units
     centre, scale = units.window(layout.history)
 
