@@ -28,6 +28,7 @@ class MLP(nn.Module):
             bound = fan_in**-0.5
             self.weights.append(torch.empty(*stack, fan_in, fan_out).uniform_(-bound, bound))
             self.biases.append(torch.empty(*stack, 1, fan_out).uniform_(-bound, bound))
+        # The same tensors as a plain list, which is several times faster to walk.
         self.layers = list(zip(self.weights, self.biases, strict=True))
 
     def forward(self, x: Tensor, members: slice = slice(None)) -> Tensor:

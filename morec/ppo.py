@@ -54,15 +54,14 @@ class PPO(nn.Module):
         self.value_optimiser = Adam(value.parameters(), value_lr)
 
     @torch.no_grad()
-    def act(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """A sample and its log probability."""
+    def act(self, x: Tensor) -> Tensor:
         mean, log_std = self.policy(x)
-        y = mean + log_std.exp() * torch.randn_like(mean)
-        return y, gaussian_log_density(y, mean, log_std).sum(dim=-1)
+        return mean + log_std.exp() * torch.randn_like(mean)
 
-    def update(self, x: Tensor, y: Tensor, log_prob: Tensor, returns: Tensor, steps: int) -> None:
-        """`steps` gradient steps on one batch of samples from `act`."""
+    def update(self, x: Tensor, y: Tensor, returns: Tensor, steps: int) -> None:
+        """`steps` gradient steps on one batch of samples that `act` has just drawn."""
         with torch.no_grad():
+            log_prob = gaussian_log_density(y, *self.policy(x)).sum(dim=-1)
             advantage = returns - self.value(x).squeeze(-1)
             advantage = (advantage - advantage.mean()) / (advantage.std(correction=0) + 1e-8)
         for _ in range(steps):

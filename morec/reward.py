@@ -160,14 +160,14 @@ class RewardLearner(nn.Module):
         """Lines 3 and 4, on one fresh batch. Eq. 2 gives the adversary episodes of one step."""
         config, (s, a, _, s_next, _) = self.config, self.rows.sample(self.config.batch_size)
         x = self.reward.inputs(torch.cat([s, a], dim=-1))
-        move, log_prob = self.adversary.act(x)
+        move = self.adversary.act(x)
         real, adversarial, fake = self._transitions(s, a, s_next, move)
         eta = given(config.gradient_penalty)
         for _ in range(config.steps):
             loss = self.optimiser.descend(discriminator_loss(self.discriminator, real, fake, eta))
         with torch.no_grad():
             returns = F.softplus(self.discriminator(adversarial)).squeeze(-1)  # -log(1 - D_t)
-        self.adversary.update(x, move, log_prob, returns, config.adversary_steps)
+        self.adversary.update(x, move, returns, config.adversary_steps)
         return loss
 
     @torch.no_grad()

@@ -92,6 +92,11 @@ def narrow(*arrays: np.ndarray) -> list[np.ndarray]:
     if all(array.dtype == np.float64 for array in arrays):
         low = np.fmin.reduce([np.fmin.reduce(array) for array in arrays])
         high = np.fmax.reduce([np.fmax.reduce(array) for array in arrays])
-        rounding = np.maximum(-low, high) * np.finfo(np.float32).eps
-        lossy = bool(((high > low) & (rounding > RESOLUTION * (high - low))).any())
+        lossy = needs_float64(low, high)
     return [array if lossy else array.astype(np.float32, copy=False) for array in arrays]
+
+
+def needs_float64(low: np.ndarray, high: np.ndarray) -> bool:
+    """Whether float32 is too coarse for some column with these extremes."""
+    rounding = np.maximum(-low, high) * np.finfo(np.float32).eps
+    return bool(((high > low) & (rounding > RESOLUTION * (high - low))).any())

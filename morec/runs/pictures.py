@@ -1,0 +1,108 @@
+"""The report's figures. Column names are drawn as plain text, never as mathematics."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from morec.rollout import roll_out
+from morec.runs import problem
+from morec.runs.estimate import Judge, clone_behaviour, load_actor, repeatably
+from morec.runs.export import column_names
+from morec.runs.folder import Run
+from morec.runs.forecast import forecast_stretch, held_out_stretches
+
+MOST_COLUMNS = 4
+FORECAST_STEPS = 60
+NEW, LOGGED = "tab:blue", "0.35"
+CURVES = [
+    ("dynamics", "holdout_rmse", "Model: held-out RMSE"),
+    ("reward", "discriminator_loss", "Dynamics reward: loss"),
+    ("policy", "model_reward", "Policy: scaled reward per model step"),
+    ("policy", "stopped_share", "Share of rollouts that the filter stopped"),
+    ("policy", "q", "Critic: mean value"),
+    ("policy", "return", "Return in the simulator"),
+]
+
+
+def _grid(rows: int, columns: int, **sharing: Any) -> tuple[Figure, Any]:
+    figure = Figure((9, 0.7 + 1.7 * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
+
+
+def _legend(figure: Figure, axes: Any) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    unique = dict(zip(labels, handles, strict=True))
+    figure.legend(unique.values(), unique, loc="outside upper center", ncols=3, frameon=False)
+
+
+def _label(axes: Any, name: str) -> None:
+    axes.set_ylabel(name if len(name) <= 22 else name[:21] + "…", parse_math=False)
+
+
+def _shown_readings(run: Run) -> list[int]:
+    """The targets first."""
+    names, target = column_names(run)[0], run.record["data"]["about"].get("target", {})
+    return sorted(range(len(names)), key=lambda i: names[i] not in target)[:MOST_COLUMNS]
+
+
+def predictions(run: Run) -> Figure:
+    model, names, shown = problem.load_model(run), column_names(run)[0], _shown_readings(run)
+    stretches, step = held_out_stretches(run)[:2], run.config.logs.step
+    figure, grid = _grid(len(shown), len(stretches), sharex="col")
+    for column, stretch in zip(grid.T, stretches, strict=True):
+        logged = run.units.own_observations(stretch.batch.s_next[:, : len(names)].numpy())
+        rows = stretch.first_row + step * np.arange(1, len(logged) + 1)
+        paths = forecast_stretch(run, model, stretch, FORECAST_STEPS)
+        for axes, reading in zip(column, shown, strict=True):
+            axes.plot(rows, logged[:, reading], ".-", ms=2, lw=0.8, color=LOGGED, label="logged")
+            for index, path in enumerate(paths):
+                x, y = rows[index * FORECAST_STEPS :][: len(path)], path[..., reading]
+                axes.plot(x, y.mean(axis=1), color=NEW, marker="o", ms=3, markevery=[0], label="predicted")
+                axes.fill_between(x, y.min(1), y.max(1), color=NEW, alpha=0.25, lw=0, label="members' range")
+            _label(axes, names[reading])
+        column[-1].set_xlabel("transition in the data")
+    _legend(figure, grid[0, 0])
+    return figure
+
+
+def learning_curves(run: Run) -> Figure:
+    curves = []
+    for stage, key, title in CURVES:
+        rows = run.info(stage) if run.path(stage).exists() else []
+        if points := [(row["epoch"], row[key]) for row in rows if key in row]:
+            curves.append((title, points))
+    figure, grid = _grid(2, 3)
+    for axes, (title, points) in zip(grid.flat, curves, strict=False):
+        axes.plot(*zip(*points, strict=True), ".-", ms=3, color=NEW)
+        axes.set_title(title, fontsize=10)
+        axes.set_xlabel("epoch")
+    for axes in grid.flat[len(curves) :]:
+        axes.set_axis_off()
+    return figure
+
+
+def policy_beside_behaviour(run: Run) -> Figure:
+    """Both controllers in a judging member, from one logged start."""
+    (names, actions), shown, units = column_names(run), _shown_readings(run), run.units
+    target = run.record["data"]["about"].get("target", {})
+    figure, grid = _grid(len(shown) + len(actions[:MOST_COLUMNS]), 1, sharex=True)
+    with repeatably(run, "clone"):
+        court = Judge(run)
+        controllers = [
+            ("logged behaviour, cloned", LOGGED, clone_behaviour(run, court.rows).sample),
+            ("new policy", NEW, load_actor(run).mode),
+        ]
+        for label, colour, controller in controllers:
+            s, a, *_ = roll_out(court.worlds[0], controller, court.starts[:1], court.horizon).batch
+            readings = units.own_observations(s[:, : len(names)].numpy())[:, shown]
+            series = np.column_stack([readings, units.own_actions(a.numpy())])
+            for axes, values in zip(grid[:, 0], series.T, strict=False):
+                axes.plot(np.arange(len(s)) * run.config.logs.step, values, color=colour, lw=1, label=label)
+    for axes, name in zip(grid[:, 0], [names[i] for i in shown] + actions, strict=False):
+        _label(axes, name)
+        if name in target:
+            axes.axhline(target[name], color="tab:red", ls="--", lw=1, label="target")
+    grid[-1, 0].set_xlabel("rows from the start")
+    _legend(figure, grid[0, 0])
+    return figure

@@ -1,0 +1,151 @@
+"""MOREC on the refrigerator, from morec's own ensemble, reward, filter and PPO.
+
+The model and the reward take the state s = (temperature) and the input a = (power, door): the
+door is a context that they see and nobody controls.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from morec import Config, Transitions
+from morec.buffer import Batch, Layout, Rows
+from morec.config import DynamicsConfig, RewardConfig
+from morec.dynamics import Ensemble, ModelLearner
+from morec.fast.distill import DistilledReward
+from morec.nets import MLP, cosine_decay
+from morec.ppo import PPO, GaussianMLP, lambda_returns
+from morec.reward import DynamicsReward, RewardLearner
+from morec.rollout import TransitionFilter, World
+from refrigerator import env
+
+Controller = env.Controller
+Tick = Callable[[], None]
+
+MODEL = Config(budget="paper").dynamics  # the paper's sizes, and fitted until it stops improving
+REWARD = RewardConfig(
+    iterations=1000, steps=2, adversary_steps=2, batch_size=256, hidden=(64, 64), keep=200,
+    keep_every=1, gradient_penalty=0.05, model_negatives=0.0, residual_input=False, stop_quantile=0.0,
+)  # fmt: skip
+GAMMA, LAMBDA = 0.8, 0.7
+ROLLOUTS, HORIZON = 128, 10  # per PPO epoch, from states of the data
+PPO_STEPS = 4
+POLICY_LR = 3e-3
+CYCLES, EPOCHS_PER_PHASE = 50, 5
+TEMPERATURE_SCALE = 5.0
+
+
+@dataclass(frozen=True)
+class Learned:
+    rows: Rows
+    model: Ensemble
+    reward: DynamicsReward
+
+
+def fit(data: Transitions, model_config: DynamicsConfig, reward_config: RewardConfig) -> Learned:
+    """Algorithm 1, lines 1 and 2."""
+    obs, power, reward, following = (
+        torch.tensor(x) for x in (data.observations, data.actions, data.rewards, data.next_observations)
+    )
+    a = torch.cat([power, obs[:, 1:]], dim=1)
+    rows = Rows(Batch(obs[:, :1], a, reward, following[:, :1], 0 * reward).pack(), Layout(1, 2))
+    train, held_out = rows.split(model_config.holdout)
+    only_temperature = torch.tensor([1.0, 0.0])
+    model = _run(ModelLearner(train, held_out, model_config, only_temperature))
+    return Learned(rows, model, _run(RewardLearner(train, held_out, model, reward_config, only_temperature)))
+
+
+def _run(learner: Any) -> Any:
+    for epoch in range(learner.epochs):
+        if learner.run_epoch(epoch) is None:
+            break
+    return learner.finish()
+
+
+def make_world(model: Ensemble, reward: nn.Module | None = None) -> World:
+    """Behind the filter if a reward is given. It only selects, as in the paper's 200-step rollouts."""
+    transition_filter = reward and TransitionFilter(reward, kappa=0.0, min_reward=0.0)
+    return World(model, (0, model.elites.stop), transition_filter=transition_filter)
+
+
+def inputs(power: Tensor, door: Tensor) -> Tensor:
+    return torch.stack([power.clamp(0, env.MOST_POWER), door], dim=-1)
+
+
+class Trajectories(NamedTuple):
+    """Every field is (steps, rollouts)."""
+
+    temperature: Tensor
+    door: Tensor
+    power: Tensor  # as asked for, before it is limited
+    following: Tensor
+
+
+@torch.no_grad()
+def simulate(world: World, controller: Controller, start: Tensor, clock: Tensor, steps: int) -> Trajectories:
+    """Roll out in a model, with the door on its schedule from step `clock`."""
+    temperature, rows = start, []
+    for step in range(steps):
+        door = env.door_at(clock + step)
+        power = controller(temperature, door)
+        following = world.step(temperature[:, None], inputs(power, door)).s_next[:, 0]
+        rows.append((temperature, door, power, following))
+        temperature = following
+    return Trajectories(*map(torch.stack, zip(*rows, strict=True)))
+
+
+def explore(world: World, controller: Controller, rows: Rows) -> Trajectories:
+    """An epoch's rollouts: from the data's temperatures, a quarter of them from the first."""
+    start = rows.sample(ROLLOUTS).s[:, 0].clone()
+    start[: ROLLOUTS // 4] = env.START
+    return simulate(world, controller, start, torch.randint(env.STEPS, (ROLLOUTS,)), HORIZON)
+
+
+class Thermostat(nn.Module):
+    """A Gaussian policy over power, learned by PPO. It sees the temperature and the door."""
+
+    def __init__(self, epochs: int) -> None:
+        super().__init__()
+        self.ppo = PPO(GaussianMLP(2, (32, 32), 1), MLP([2, 32, 32, 1]), POLICY_LR, 1e-2)
+        self.epochs, self.epoch = epochs, 0
+
+    @staticmethod
+    def _observe(temperature: Any, door: Any) -> Tensor:
+        return torch.stack([torch.as_tensor(temperature / TEMPERATURE_SCALE), torch.as_tensor(door)], -1)
+
+    @torch.no_grad()
+    def forward(self, temperature: Any, door: Any) -> Tensor:
+        return self.ppo.policy(self._observe(temperature, door))[0][..., 0]
+
+    def sample(self, temperature: Tensor, door: Tensor) -> Tensor:
+        return self.ppo.act(self._observe(temperature, door))[..., 0]
+
+    def improve(self, world: World, rows: Rows) -> Trajectories:
+        """One PPO epoch on the task reward."""
+        self.ppo.policy_optimiser.lr = POLICY_LR * cosine_decay(self.epoch / self.epochs)
+        self.epoch += 1
+        tried = explore(world, self.sample, rows)
+        x, power = self._observe(tried.temperature, tried.door), tried.power[..., None]
+        with torch.no_grad():
+            next_values = self.ppo.value(self._observe(tried.following, tried.door))[..., 0]
+        rewards = env.task_reward(tried.following)  # the first reward that the action can change
+        returns = lambda_returns(rewards, next_values, torch.full_like(rewards, GAMMA), LAMBDA)
+        self.ppo.update(x.flatten(0, 1), power.flatten(0, 1), returns.flatten(), PPO_STEPS)
+        return tried
+
+
+def learn_policy(learned: Learned, use_filter: bool, epochs: int, tick: Tick) -> Thermostat:
+    """PPO in the ensemble. The filter uses the distilled reward, refreshed as the policy moves."""
+    policy = Thermostat(epochs)
+    student = DistilledReward(learned.reward, learned.model, draws=2) if use_filter else None
+    world, (s, a, *_) = make_world(learned.model, student), learned.rows[:]
+    for epoch in range(epochs):
+        if student is not None and epoch % (2 * EPOCHS_PER_PHASE) == 0:
+            student.refresh(s, a)
+        tried = policy.improve(world, learned.rows)
+        s, a = tried.temperature.view(-1, 1), inputs(tried.power, tried.door).view(-1, 2)
+        tick()
+    return policy
