@@ -248,7 +248,14 @@ BUDGETS: dict[str, dict[str, dict[str, Any]]] = {
             "residual_input": False,
         },
         "rollout": {"stop_value": "zero"},
-        "sac": {"epochs": 3000, "tau": 0.005, "actor_lr": 1e-4, "critic_lr": 3e-4, "initial_alpha": 1.0, "actor_every": 1,},
+        "sac": {
+            "epochs": 3000,
+            "tau": 0.005,
+            "actor_lr": 1e-4,
+            "critic_lr": 3e-4,
+            "initial_alpha": 1.0,
+            "actor_every": 1,
+        },
     },
 }
 

@@ -20,7 +20,9 @@ HALFCHEETAH_MASS = 14.0  # fixed by its model file
 def make_env(task: str) -> gymnasium.Env:
     """The task's simulator: gymnasium's v4 robot, stepping as it did under MuJoCo 2.0."""
     spec = get_task(task)
-    env = make_gym_env(f"{spec.robot}-v4", exclude_current_positions_from_observation=not spec.has_x)
+    env = make_gym_env(
+        f"{spec.robot}-v4", exclude_current_positions_from_observation=not spec.has_x
+    )
     robot: Any = env.unwrapped
     _restore_old_inertia(robot.model)
     if spec.robot == "HalfCheetah":

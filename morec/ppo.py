@@ -14,7 +14,9 @@ CLIP = 0.2
 class GaussianMLP(nn.Module):
     """x -> the mean and log standard deviation of a diagonal Gaussian."""
 
-    def __init__(self, inputs: int, hidden: Sequence[int], outputs: int, least_log_std: float = -5) -> None:
+    def __init__(
+        self, inputs: int, hidden: Sequence[int], outputs: int, least_log_std: float = -5
+    ) -> None:
         super().__init__()
         self.least_log_std = least_log_std
         self.net = MLP([inputs, *hidden, 2 * outputs])

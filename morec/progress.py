@@ -21,8 +21,10 @@ def say(message: str) -> None:
 def progress(stage: str, total: float, done: float = 0) -> Iterator[Callable[..., None]]:
     """Yield `report(done, note="")`. It shows a bar on a terminal, and writes lines to a log."""
     began, first, logged = time.monotonic(), done, -float("inf")
-    columns = TextColumn(f"{stage:<10}", markup=False), BarColumn(20), TextColumn(
-        "{task.description}", markup=False
+    columns = (
+        TextColumn(f"{stage:<10}", markup=False),
+        BarColumn(20),
+        TextColumn("{task.description}", markup=False),
     )
     with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
         task = bar.add_task("starting", total=total, completed=done)

@@ -65,7 +65,9 @@ class DynamicsReward(nn.Module):
         emphasis = LARGE_ERROR_EMPHASIS * error / error.square().sum().div(varies.sum()).sqrt()
         self.residual_weight = torch.where(varies, (1 + emphasis**2).sqrt() / self.residual_std, 0)
 
-    def features(self, s: Tensor, a: Tensor, s_next: Tensor, predicted: Tensor | None = None) -> Tensor:
+    def features(
+        self, s: Tensor, a: Tensor, s_next: Tensor, predicted: Tensor | None = None
+    ) -> Tensor:
         parts = [
             self.inputs(torch.cat([s, a], dim=-1)).expand(*s_next.shape[:-1], -1),
             self.changes(s_next - self.layout.unchanged(s, a)),
@@ -87,7 +89,9 @@ class DynamicsReward(nn.Module):
         """Eq. 3, since -log(1 - D) = softplus(logit D). Uncalibrated, slope is 1 and shift 0."""
         return F.softplus(self.slope * logit + self.shift)
 
-    def forward(self, s: Tensor, a: Tensor, s_next: Tensor, predicted: Tensor | None = None) -> Tensor:
+    def forward(
+        self, s: Tensor, a: Tensor, s_next: Tensor, predicted: Tensor | None = None
+    ) -> Tensor:
         return self.from_logit(self.logit(self.features(s, a, s_next, predicted)))
 
     @torch.no_grad()
@@ -129,7 +133,12 @@ class RewardLearner(nn.Module):
     """Algorithm 2. The adversary is a policy whose state is (s, a) and whose action is s'."""
 
     def __init__(
-        self, train: Rows, held_out: Rows, model: Ensemble, config: RewardConfig, column_scale: Tensor
+        self,
+        train: Rows,
+        held_out: Rows,
+        model: Ensemble,
+        config: RewardConfig,
+        column_scale: Tensor,
     ) -> None:
         super().__init__()
         self.rows, self.held_out, self.model, self.config = train, held_out[:], model, config
@@ -171,7 +180,9 @@ class RewardLearner(nn.Module):
         return loss
 
     @torch.no_grad()
-    def _transitions(self, s: Tensor, a: Tensor, s_next: Tensor, move: Tensor) -> tuple[Tensor, ...]:
+    def _transitions(
+        self, s: Tensor, a: Tensor, s_next: Tensor, move: Tensor
+    ) -> tuple[Tensor, ...]:
         """Features of the real rows, of the adversary's, and of its mix with the model's guesses."""
         reward, guesses = self.reward, int(self.config.model_negatives * len(s))
         adversarial = reward.layout.unchanged(s, a) + reward.changes.restore(move)

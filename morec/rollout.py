@@ -27,7 +27,9 @@ class TransitionFilter:
     kappa: float = 0.0
     min_reward: float = 0.6
 
-    def __call__(self, s: Tensor, a: Tensor, candidates: Tensor, *hints: Any) -> tuple[Tensor, Tensor]:
+    def __call__(
+        self, s: Tensor, a: Tensor, candidates: Tensor, *hints: Any
+    ) -> tuple[Tensor, Tensor]:
         """The chosen candidate's index, and whether its rollout stops there: (B,) each."""
         scores = self.reward(s, a, candidates, *hints)
         # Adding Gumbel noise of scale κ and taking the largest samples softmax(scores / κ).

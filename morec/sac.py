@@ -52,7 +52,12 @@ class SAC(nn.Module):
     """`floor`, if given, is the lowest target that a critic is taught. `seen` is the actor's."""
 
     def __init__(
-        self, obs_dim: int, action_dim: int, config: SacConfig, floor: Tensor | None = None, seen: int = 0
+        self,
+        obs_dim: int,
+        action_dim: int,
+        config: SacConfig,
+        floor: Tensor | None = None,
+        seen: int = 0,
     ) -> None:
         super().__init__()
         self.config, self.floor = config, floor
@@ -63,7 +68,9 @@ class SAC(nn.Module):
         self.log_alpha = nn.Parameter(torch.tensor(math.log(first_alpha)))
         self.actor_optimiser = Adam(self.actor.parameters(), config.actor_lr)
         self.critic_optimiser = Adam(self.critics.parameters(), config.critic_lr)
-        self.alpha_optimiser = Adam([self.log_alpha], 0.0 if config.fixed_alpha else config.alpha_lr)
+        self.alpha_optimiser = Adam(
+            [self.log_alpha], 0.0 if config.fixed_alpha else config.alpha_lr
+        )
 
     @property
     def alpha(self) -> Tensor:

@@ -54,7 +54,10 @@ def learn_termination(
     for step in range(steps):
         optimiser.lr = LEARNING_RATE * cosine_decay(step / steps)
         # Terminal rows are rare, so every batch gets some extra ones.
-        batches = [train.sample(BATCH_SIZE), (ends if len(ends) else train).sample(BATCH_SIZE // 16)]
+        batches = [
+            train.sample(BATCH_SIZE),
+            (ends if len(ends) else train).sample(BATCH_SIZE // 16),
+        ]
         s, a, _, s_next, terminal = (torch.cat(part) for part in zip(*batches, strict=True))
         optimiser.descend(F.binary_cross_entropy_with_logits(rule.logit(s, a, s_next), terminal))
     s, a, _, s_next, terminal = held_out.spread()

@@ -78,7 +78,9 @@ class Refrigerator(gymnasium.Env):
         return np.array([self.temperature, door_at(self.steps)], np.float32)
 
 
-def record(controller: Controller, steps: int = STEPS, noise: float = 0.0, seed: int = 0) -> Transitions:
+def record(
+    controller: Controller, steps: int = STEPS, noise: float = 0.0, seed: int = 0
+) -> Transitions:
     """Run a controller in the real refrigerator, episode after episode."""
     env, rng, rows = Refrigerator(), np.random.default_rng(seed), []
     observation, _ = env.reset()

@@ -20,6 +20,7 @@ from morec.nets import MLP, cosine_decay
 from morec.ppo import PPO, GaussianMLP, lambda_returns
 from morec.reward import DynamicsReward, RewardLearner
 from morec.rollout import TransitionFilter, World
+from morec.runs.stages import reseed
 from refrigerator import env
 
 Controller = env.Controller
@@ -34,7 +35,7 @@ GAMMA, LAMBDA = 0.8, 0.7
 ROLLOUTS, HORIZON = 128, 10  # per PPO epoch, from states of the data
 PPO_STEPS = 4
 POLICY_LR = 3e-3
-CYCLES, EPOCHS_PER_PHASE = 50, 5
+EPOCHS_PER_PHASE = 5
 TEMPERATURE_SCALE = 5.0
 
 
@@ -45,17 +46,24 @@ class Learned:
     reward: DynamicsReward
 
 
-def fit(data: Transitions, model_config: DynamicsConfig, reward_config: RewardConfig) -> Learned:
+def fit(
+    data: Transitions, model_config: DynamicsConfig, reward_config: RewardConfig, seed: int
+) -> Learned:
     """Algorithm 1, lines 1 and 2."""
     obs, power, reward, following = (
-        torch.tensor(x) for x in (data.observations, data.actions, data.rewards, data.next_observations)
+        torch.tensor(x)
+        for x in (data.observations, data.actions, data.rewards, data.next_observations)
     )
     a = torch.cat([power, obs[:, 1:]], dim=1)
     rows = Rows(Batch(obs[:, :1], a, reward, following[:, :1], 0 * reward).pack(), Layout(1, 2))
+    reseed(seed, "dynamics")
     train, held_out = rows.split(model_config.holdout)
     only_temperature = torch.tensor([1.0, 0.0])
     model = _run(ModelLearner(train, held_out, model_config, only_temperature))
-    return Learned(rows, model, _run(RewardLearner(train, held_out, model, reward_config, only_temperature)))
+    reseed(seed, "reward")
+    return Learned(
+        rows, model, _run(RewardLearner(train, held_out, model, reward_config, only_temperature))
+    )
 
 
 def _run(learner: Any) -> Any:
@@ -85,7 +93,9 @@ class Trajectories(NamedTuple):
 
 
 @torch.no_grad()
-def simulate(world: World, controller: Controller, start: Tensor, clock: Tensor, steps: int) -> Trajectories:
+def simulate(
+    world: World, controller: Controller, start: Tensor, clock: Tensor, steps: int
+) -> Trajectories:
     """Roll out in a model, with the door on its schedule from step `clock`."""
     temperature, rows = start, []
     for step in range(steps):
@@ -114,7 +124,9 @@ class Thermostat(nn.Module):
 
     @staticmethod
     def _observe(temperature: Any, door: Any) -> Tensor:
-        return torch.stack([torch.as_tensor(temperature / TEMPERATURE_SCALE), torch.as_tensor(door)], -1)
+        return torch.stack(
+            [torch.as_tensor(temperature / TEMPERATURE_SCALE), torch.as_tensor(door)], -1
+        )
 
     @torch.no_grad()
     def forward(self, temperature: Any, door: Any) -> Tensor:

@@ -10,7 +10,15 @@ from morec.nets import MLP
 from morec.ppo import PPO
 from refrigerator.env import Controller
 from refrigerator.learning import (
-    EPOCHS_PER_PHASE, PPO_STEPS, TEMPERATURE_SCALE, Learned, Thermostat, Tick, explore, inputs, make_world,
+    EPOCHS_PER_PHASE,
+    PPO_STEPS,
+    TEMPERATURE_SCALE,
+    Learned,
+    Thermostat,
+    Tick,
+    explore,
+    inputs,
+    make_world,
 )
 
 LEARNING_RATE = 1e-3
@@ -46,12 +54,17 @@ class ModelUpdater:
         """One PPO epoch on the dynamics reward, at the (s, a) that this controller reaches."""
         tried = explore(self.world, controller, self.learned.rows)
         some = torch.randperm(tried.power.numel())[:ROWS_PER_EPOCH]
-        s, a = tried.temperature.view(-1, 1)[some], inputs(tried.power, tried.door).view(-1, 2)[some]
+        s, a = (
+            tried.temperature.view(-1, 1)[some],
+            inputs(tried.power, tried.door).view(-1, 2)[some],
+        )
         x = torch.cat([s, a], dim=1) / TEMPERATURE_SCALE
         # Two guesses per row, each judged against the other: r^D varies far more between rows.
         guesses = self.ppo.act(torch.cat([x, x]))
         rewards = self.learned.reward(s, a, guesses.view(2, -1, 1))
-        self.ppo.update(torch.cat([x, x]), guesses, (rewards - rewards.mean(dim=0)).flatten(), PPO_STEPS)
+        self.ppo.update(
+            torch.cat([x, x]), guesses, (rewards - rewards.mean(dim=0)).flatten(), PPO_STEPS
+        )
 
 
 def adapt(learned: Learned, controller: Controller, epochs: int, tick: Tick) -> ModelUpdater:

@@ -21,18 +21,29 @@ SIZE_ITERATIONS = 3000
 SIZE_GAMES = 3
 
 
-def compare_schedules(axes: Any, title: str, counts: np.ndarray, eps: float, iterations: int) -> None:
+def compare_schedules(
+    axes: Any, title: str, counts: np.ndarray, eps: float, iterations: int
+) -> None:
     t = np.unique(np.geomspace(1, iterations, 400).astype(int))
     game = Game.from_counts(counts, eps)
     for schedule, (label, colour) in SCHEDULES.items():
-        solution = solve(counts, iterations, eps, schedule=schedule, start=worst_corner(counts, eps))
+        solution = solve(
+            counts, iterations, eps, schedule=schedule, start=worst_corner(counts, eps)
+        )
         bound = game.bound(iterations, 3.0 if schedule == "sqrt" else 1.5)
         print(
             f"{title:<28}{label:<18}{solution.gaps[-1]:>10.2e}{solution.last_gaps[-1]:>10.2e}"
             f"{bound:>10.2e}{slope(solution.gaps):>7.2f}  {'yes' if solution.gaps[-1] <= bound else 'NO'}"
         )
         axes.loglog(t, solution.gaps[t - 1], color=colour, lw=2, label=f"average, step {label}")
-        axes.loglog(t, solution.last_gaps[t - 1], color=colour, lw=0.8, alpha=0.45, label=f"last iterate, step {label}")
+        axes.loglog(
+            t,
+            solution.last_gaps[t - 1],
+            color=colour,
+            lw=0.8,
+            alpha=0.45,
+            label=f"last iterate, step {label}",
+        )
     axes.loglog(t, game.bound(t), "k--", label="corrected bound")
     axes.loglog(t, game.bound(t, 1.5), "k:", label="printed bound")
     axes.set(title=title, xlabel="iterations T", ylabel="gap, max f − f(D)")
@@ -51,7 +62,11 @@ def vary_size(axes: Any, varied: str, rng: np.random.Generator, eps: float) -> N
     axes.loglog(SIZES, gaps, "o-", color="tab:blue", lw=2)
     axes.loglog(SIZES, bounds, "k--")
     other = "|A| = 2" if varied == "S" else "|S| = 4"
-    axes.set(title=f"Random games with {other}", xlabel=f"|{varied}|", ylabel=f"gap at T = {SIZE_ITERATIONS:,}")
+    axes.set(
+        title=f"Random games with {other}",
+        xlabel=f"|{varied}|",
+        ylabel=f"gap at T = {SIZE_ITERATIONS:,}",
+    )
     axes.set_xticks(SIZES, map(str, SIZES))
     axes.set_xticks([], minor=True)
 
@@ -71,10 +86,14 @@ def main(arguments: list[str] | None = None) -> None:
     rng, eps = np.random.default_rng(args.seed), 0.05
     figure = Figure((10, 7.5), layout="constrained")
     top, bottom = figure.subplots(2, 2)
-    print(f"Gaps at T = {args.iterations:,}, from the worst corner. Each schedule has its own bound.")
+    print(
+        f"Gaps at T = {args.iterations:,}, from the worst corner. Each schedule has its own bound."
+    )
     print(f"{'game':<28}{'step':<18}{'average':>10}{'last':>10}{'bound':>10}{'slope':>7}  holds")
     compare_schedules(top[0], "Random game, 5 × 3", random_counts(5, 3, rng), eps, args.iterations)
-    compare_schedules(top[1], "Counterexample, 2 × 1", COUNTEREXAMPLE, COUNTEREXAMPLE_EPS, args.iterations)
+    compare_schedules(
+        top[1], "Counterexample, 2 × 1", COUNTEREXAMPLE, COUNTEREXAMPLE_EPS, args.iterations
+    )
     print(f"\nMean of {SIZE_GAMES} random games at T = {SIZE_ITERATIONS:,}, step 1/√t.")
     print(f"{'|S|':>4}{'|A|':>5}{'average':>10}{'bound':>10}")
     vary_size(bottom[0], "S", rng, eps)

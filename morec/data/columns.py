@@ -68,7 +68,7 @@ class Columns:
         return array != 0
 
     def _check_values(self, key: str, array: np.ndarray, may_lack: np.ndarray | None) -> None:
-        if -LARGEST < array.min() and array.max() < LARGEST:  # False with any NaN
+        if array.min() > -LARGEST and array.max() < LARGEST:  # False with any NaN
             return
         bad = ~(np.abs(array) < LARGEST)
         if may_lack is not None:

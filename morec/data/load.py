@@ -53,7 +53,9 @@ def load_dataset(
     return data
 
 
-def _load_one(source: Any, task: str | None, named: Task | None, offline: bool, rows: int) -> Transitions:
+def _load_one(
+    source: Any, task: str | None, named: Task | None, offline: bool, rows: int
+) -> Transitions:
     if isinstance(source, Transitions):
         return source
     if isinstance(source, Mapping):
@@ -96,7 +98,9 @@ def _tables_in(sources: list[Any], has_columns: bool) -> list[Any]:
             if not files:
                 return []
             tables += sorted(files)
-        elif path.suffix.lower() in SUFFIXES or (has_columns and path.is_file() and path.suffix not in ARRAY_SUFFIXES):
+        elif path.suffix.lower() in SUFFIXES or (
+            has_columns and path.is_file() and path.suffix not in ARRAY_SUFFIXES
+        ):
             if not path.is_file():
                 raise MorecError(f"There is no file {str(source)!r}. Check the path.")
             tables.append(path)
@@ -109,7 +113,9 @@ def _load_tables(sources: list[Any], tables: list[Any], columns: dict[str, Any])
     require("pandas", "pyarrow", extra="tables")
     from morec.data.tables.episodes import read_tables
 
-    functions = {key: columns.pop(key) for key in ("reward", "terminal") if callable(columns.get(key))}
+    functions = {
+        key: columns.pop(key) for key in ("reward", "terminal") if callable(columns.get(key))
+    }
     if isinstance(columns.get("target"), Mapping):
         columns["target"] = [f"{name}={value}" for name, value in columns["target"].items()]
     known = {spec.name: spec.default for spec in fields(TableSpec)}
@@ -151,7 +157,9 @@ def _load_task(task: Task, offline: bool, rows: int) -> Transitions:
         else:
             advice = download.manual_copy_advice(task)
             raise MorecError(f"Downloads are off (offline), and {path} {state}. {advice}")
-    return replace(from_arrays(read_arrays(path), str(path), task), name=task.name, kind="published")
+    return replace(
+        from_arrays(read_arrays(path), str(path), task), name=task.name, kind="published"
+    )
 
 
 def _regenerate(task: Task, cache: Path, rows: int) -> Transitions:

@@ -28,7 +28,9 @@ def find_minari(path: Path) -> Path | None:
     if path.name == "main_data.hdf5":
         places = [path.parent]
     for place in places:
-        if (place / "metadata.json").is_file() and (place.name == "data" or any(place.glob("main_data.*"))):
+        if (place / "metadata.json").is_file() and (
+            place.name == "data" or any(place.glob("main_data.*"))
+        ):
             return place
     return None
 

@@ -58,7 +58,9 @@ class Units:
         half = (self.action_high - self.action_low) / 2
         centre = [self.obs_mean, self.action_low + half]
         scale = [self.obs_scale, np.where(half > 0, half, np.inf)]
-        centres, scales = (np.concatenate(pair[:1] + pair * (history - 1)) for pair in (centre, scale))
+        centres, scales = (
+            np.concatenate(pair[:1] + pair * (history - 1)) for pair in (centre, scale)
+        )
         return centres, scales
 
     def to_json(self) -> dict[str, Any]:
@@ -79,7 +81,10 @@ def _moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _action_bounds(data: Transitions, config: LogsConfig) -> tuple[np.ndarray, np.ndarray]:
-    logged = data.actions.min(axis=0).astype(np.float64), data.actions.max(axis=0).astype(np.float64)
+    logged = (
+        data.actions.min(axis=0).astype(np.float64),
+        data.actions.max(axis=0).astype(np.float64),
+    )
     if data.task is not None:
         logged = np.minimum(logged[0], -1), np.maximum(logged[1], 1)
     bounds, count = [], data.actions.shape[1]

@@ -89,7 +89,7 @@ def in_chunks(function: Callable[..., tuple[Tensor, ...]], *inputs: Tensor) -> l
     """
     rows = len(inputs[0])
     size = CHUNK_ROWS if inputs[0].device.type == "cpu" else 8 * CHUNK_ROWS
-    if MODE != Mode() and rows % size:
+    if Mode() != MODE and rows % size:
         inputs = tuple(torch.cat([x, x[:1].expand(-rows % size, *x.shape[1:])]) for x in inputs)
     pieces = zip(*(x.split(size) for x in inputs), strict=True)
     outputs = zip(*(function(*piece) for piece in pieces), strict=True)

@@ -27,20 +27,26 @@ def check_device(name: str) -> torch.device:
         torch.ones(1, device=device).cpu()
     except (RuntimeError, AssertionError, ImportError) as error:
         reason = str(error).splitlines()[0].split(". ")[0]
-        raise MorecError(f"The device {name!r} cannot be used ({reason}). Try --device cpu.") from error
+        raise MorecError(
+            f"The device {name!r} cannot be used ({reason}). Try --device cpu."
+        ) from error
     return device
 
 
 def choose(speed: SpeedConfig, device: torch.device) -> Machine:
     precision: str = speed.precision
     if precision == "auto":
-        faster = matmul_rate("bfloat16", device) > WORTHWHILE_SPEED_UP * matmul_rate("float32", device)
+        faster = matmul_rate("bfloat16", device) > WORTHWHILE_SPEED_UP * matmul_rate(
+            "float32", device
+        )
         precision = "bfloat16" if faster else "float32"
     threads = speed.threads or torch.get_num_threads()
     return Machine(precision, speed.compile and can_compile(device), threads)
 
 
-def matmul_rate(precision: str, device: torch.device, rows: int = 512, seconds: float = 0.1) -> float:
+def matmul_rate(
+    precision: str, device: torch.device, rows: int = 512, seconds: float = 0.1
+) -> float:
     """Floating-point operations per second in a 256-wide layer: the best of several tries."""
     x, weight = (torch.ones(n, 256, device=device) for n in (rows, 256))
     best, deadline = float("inf"), time.perf_counter() + seconds

@@ -59,7 +59,9 @@ class Bench:
         self.reward = problem.load_dynamics_reward(run, self.model)
         setting = problem.make_problem(run, self.rows, self.model)
         self.scale = setting.column_scale[:-1]
-        self.filtered = replace(make_world(setting, self.model, self.reward, config), select="reward")
+        self.filtered = replace(
+            make_world(setting, self.model, self.reward, config), select="reward"
+        )
         self.unfiltered = replace(self.filtered, transition_filter=None)
 
     def mae(self, s_next: Tensor, truth: Tensor) -> Tensor:
@@ -120,7 +122,9 @@ def _selection(bench: Bench, trace: Trace, policy: Policy) -> dict[str, float]:
     # The student learns as in training: in the run's precision, on other rollouts than these.
     student = DistilledReward(bench.reward, model, config.rollout.draws)
     with running(run_precision(bench.run)):
-        student.refresh(*roll_out(bench.unfiltered, policy, bench.rows.sample(200).s, HORIZON).batch[:2])
+        student.refresh(
+            *roll_out(bench.unfiltered, policy, bench.rows.sample(200).s, HORIZON).batch[:2]
+        )
         with torch.no_grad():
             imitated = student.student(bench.reward.features(s, a, candidates))[..., 0]
     return {

@@ -80,7 +80,9 @@ class Judge:
         draws = config.rollout.draws * config.dynamics.elites  # as many candidates as in training
         world = replace(world, all_spreads=False, draws=draws, select="reward")
         if use_filter:
-            student = DistilledReward(problem.load_dynamics_reward(run, model), model, config.rollout.draws)
+            student = DistilledReward(
+                problem.load_dynamics_reward(run, model), model, config.rollout.draws
+            )
             student.refresh(*self.rows[:][:2])
             # A stop would cut every long rollout by chance, so distrusted steps are only counted.
             world = replace(world, transition_filter=TransitionFilter(student, 0.0, 0.0))
@@ -135,7 +137,9 @@ def _doubts(run: Run, estimate: Estimate) -> list[str]:
     data, config, doubts = run.record["data"], run.config, []
     about = data["about"]
     names = about.get("action") or [str(i) for i in range(data["action_dim"])]
-    if fixed := [name for name, varied in zip(names, data["action_varied"], strict=True) if not varied]:
+    if fixed := [
+        name for name, varied in zip(names, data["action_varied"], strict=True) if not varied
+    ]:
         doubts.append(
             f"The action {', '.join(fixed)} never varied, so its effect is unknown: log other values."
         )

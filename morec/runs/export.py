@@ -39,7 +39,9 @@ def export(run: Run, path: Path) -> None:
     nodes, constants = [], []
 
     def apply(operator: str, *inputs: Any, out: str = "", **attributes: Any) -> str:
-        names = [x if isinstance(x, str) else f"constant_{len(nodes)}_{i}" for i, x in enumerate(inputs)]
+        names = [
+            x if isinstance(x, str) else f"constant_{len(nodes)}_{i}" for i, x in enumerate(inputs)
+        ]
         for name, x in zip(names, inputs, strict=True):
             if not isinstance(x, str):
                 constants.append(numpy_helper.from_array(np.ascontiguousarray(x), name))
@@ -52,7 +54,9 @@ def export(run: Run, path: Path) -> None:
     wide = needs_float64(*np.array(data["observed"])) or needs_float64(low, high)
     outer = TensorProto.DOUBLE if wide else TensorProto.FLOAT
     centre, scale = units.window(policy.history)
-    x = apply("Div", apply("Sub", apply("Cast", "observations", to=TensorProto.DOUBLE), centre), scale)
+    x = apply(
+        "Div", apply("Sub", apply("Cast", "observations", to=TensorProto.DOUBLE), centre), scale
+    )
     x = apply("Cast", x, to=TensorProto.FLOAT)
     for index, (weight, bias) in enumerate(policy._layers):
         x = apply("Add", apply("MatMul", apply("Relu", x) if index else x, weight), bias)
@@ -86,7 +90,9 @@ def export(run: Run, path: Path) -> None:
         "control_interval": interval and interval * policy.step,
         "target": data["about"].get("target"),
     }
-    helper.set_model_props(model, {k: json.dumps(v, ensure_ascii=False) for k, v in properties.items()})
+    helper.set_model_props(
+        model, {k: json.dumps(v, ensure_ascii=False) for k, v in properties.items()}
+    )
     onnx.checker.check_model(model, full_check=True)
     with replacing(path) as temporary:
         temporary.write_bytes(model.SerializeToString())

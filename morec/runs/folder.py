@@ -42,7 +42,9 @@ class Run:
     def result(self) -> dict[str, Any]:
         """The contents of result.json."""
         if not self.finished:
-            raise MorecError(f"{self.folder} is unfinished. Give its train command again to resume.")
+            raise MorecError(
+                f"{self.folder} is unfinished. Give its train command again to resume."
+            )
         return self._read_json("result.json")
 
     @property
@@ -61,7 +63,9 @@ class Run:
                 f"{self.folder} has format version {version}, and this morec reads up to "
                 f"{FORMAT_VERSION}. Upgrade morec."
             )
-        if version != FORMAT_VERSION or not all(isinstance(record.get(k), dict) for k in RECORD_KEYS):
+        if version != FORMAT_VERSION or not all(
+            isinstance(record.get(k), dict) for k in RECORD_KEYS
+        ):
             raise self.damaged("config.json", "it is not a morec run's")
         return record
 
@@ -118,7 +122,9 @@ class Run:
 
     def write_metrics(self, stage: str, rows: list[dict[str, float]]) -> None:
         text = io.StringIO()
-        writer = csv.DictWriter(text, list({key: 0 for row in rows for key in row}), lineterminator="\n")
+        writer = csv.DictWriter(
+            text, list({key: 0 for row in rows for key in row}), lineterminator="\n"
+        )
         writer.writeheader()
         writer.writerows(rows)
         write_text(self.folder / METRICS_FILES[stage], text.getvalue())

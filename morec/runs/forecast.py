@@ -21,7 +21,9 @@ def forecast(model: Ensemble, s: Tensor, actions: Tensor, context: Tensor | None
     readings, path = model.layout.reading_dim, []
     s = s.expand(model.elites.stop, -1, -1)
     for step, a in enumerate(actions):
-        s = model(s, a.expand(len(s), -1, -1), model.elites)[0].clamp(model.low, model.high)[..., :-1]
+        s = model(s, a.expand(len(s), -1, -1), model.elites)[0].clamp(model.low, model.high)[
+            ..., :-1
+        ]
         if context is not None:
             s[..., readings - context.shape[-1] : readings] = context[step]
         path.append(s[..., :readings])
@@ -48,7 +50,10 @@ def held_out_stretches(run: Run) -> list[Stretch]:
 def forecast_stretch(run: Run, model: Ensemble, stretch: Stretch, horizon: int) -> list[np.ndarray]:
     """Forecasts that restart from the log every `horizon` steps: (T, M, readings) each, own units."""
     s, a, *_ = stretch.batch
-    readings, context = model.layout.reading_dim, len(run.record["data"]["about"].get("context", ()))
+    readings, context = (
+        model.layout.reading_dim,
+        len(run.record["data"]["about"].get("context", ())),
+    )
     following = torch.cat([s[1:], s[-1:]])[:, None, readings - context : readings]
     paths = [
         forecast(model, s[t : t + 1], a[t : t + horizon, None], following[t:] if context else None)

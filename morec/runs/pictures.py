@@ -58,8 +58,12 @@ def predictions(run: Run) -> Figure:
             axes.plot(rows, logged[:, reading], ".-", ms=2, lw=0.8, color=LOGGED, label="logged")
             for index, path in enumerate(paths):
                 x, y = rows[index * FORECAST_STEPS :][: len(path)], path[..., reading]
-                axes.plot(x, y.mean(axis=1), color=NEW, marker="o", ms=3, markevery=[0], label="predicted")
-                axes.fill_between(x, y.min(1), y.max(1), color=NEW, alpha=0.25, lw=0, label="members' range")
+                axes.plot(
+                    x, y.mean(axis=1), color=NEW, marker="o", ms=3, markevery=[0], label="predicted"
+                )
+                axes.fill_between(
+                    x, y.min(1), y.max(1), color=NEW, alpha=0.25, lw=0, label="members' range"
+                )
             _label(axes, names[reading])
         column[-1].set_xlabel("transition in the data")
     _legend(figure, grid[0, 0])
@@ -98,7 +102,13 @@ def policy_beside_behaviour(run: Run) -> Figure:
             readings = units.own_observations(s[:, : len(names)].numpy())[:, shown]
             series = np.column_stack([readings, units.own_actions(a.numpy())])
             for axes, values in zip(grid[:, 0], series.T, strict=False):
-                axes.plot(np.arange(len(s)) * run.config.logs.step, values, color=colour, lw=1, label=label)
+                axes.plot(
+                    np.arange(len(s)) * run.config.logs.step,
+                    values,
+                    color=colour,
+                    lw=1,
+                    label=label,
+                )
     for axes, name in zip(grid[:, 0], [names[i] for i in shown] + actions, strict=False):
         _label(axes, name)
         if name in target:

@@ -45,7 +45,10 @@ CURVE_POINTS = 20  # simulator scores along a run, at least one every 10 epochs
 CURVE_EPISODES = 3
 # The settings that a stage's result depends on, beside the data.
 _MODEL_SETTINGS = ("dynamics.", "logs.model_history", "logs.step", "logs.action_")
-SHARED_STAGES = {"dynamics": _MODEL_SETTINGS, "reward": (*_MODEL_SETTINGS, "reward.", "rollout.draws")}
+SHARED_STAGES = {
+    "dynamics": _MODEL_SETTINGS,
+    "reward": (*_MODEL_SETTINGS, "reward.", "rollout.draws"),
+}
 
 
 def train(
@@ -83,7 +86,11 @@ def train(
         else:
             with _threads(config.speed.threads):
                 machine = probe.choose(config.speed, device)
-            record: dict[str, Any] = {"settings": flatten(config), "machine": asdict(machine), "data": described}
+            record: dict[str, Any] = {
+                "settings": flatten(config),
+                "machine": asdict(machine),
+                "data": described,
+            }
             record["reused"] = donor and {"run": donor.folder.name, "seed": donor.config.seed}
             run.begin({"versions": _versions()} | record | {"units": units.to_json()})
             say(f"Training on {data.name} ({len(data):,} rows, {data.kind} data) in {run.folder}.")
@@ -191,7 +198,9 @@ def _split(run: Run, data: Transitions) -> problem.Split:
     return split
 
 
-def _fit_model_and_reward(run: Run, data: Transitions, split: problem.Split, tensorboard: bool) -> None:
+def _fit_model_and_reward(
+    run: Run, data: Transitions, split: problem.Split, tensorboard: bool
+) -> None:
     """Algorithm 1, lines 1 and 2. The model comes first, since it makes some of the reward's fakes."""
     config, device = run.config, split.train.table.device
     scale = problem.error_scale(run, device)
@@ -206,7 +215,9 @@ def _fit_model_and_reward(run: Run, data: Transitions, split: problem.Split, ten
         run_stage(
             run,
             "reward",
-            lambda: RewardLearner(split.train, split.held_out, problem.load_model(run), config.reward, scale),
+            lambda: RewardLearner(
+                split.train, split.held_out, problem.load_model(run), config.reward, scale
+            ),
             lambda learner: learner.finish(config.rollout.draws),
             tensorboard,
         )
@@ -216,10 +227,14 @@ def _fit_model_and_reward(run: Run, data: Transitions, split: problem.Split, ten
         with torch.device(device):
             rule, accuracy = learn_termination(split.everything, not data.unknown_next.any(), steps)
         run.save("termination", arrays_of(rule), accuracy)
-        say(f"Learned when episodes end: {accuracy['termination_accuracy']:.1%} right on held-out rows.")
+        say(
+            f"Learned when episodes end: {accuracy['termination_accuracy']:.1%} right on held-out rows."
+        )
 
 
-def _learn_policy(run: Run, split: problem.Split, simulator: Simulator | None, tensorboard: bool) -> None:
+def _learn_policy(
+    run: Run, split: problem.Split, simulator: Simulator | None, tensorboard: bool
+) -> None:
     config = run.config
     every = min(10, -(-config.sac.epochs // CURVE_POINTS))
 
@@ -227,7 +242,9 @@ def _learn_policy(run: Run, split: problem.Split, simulator: Simulator | None, t
         model = problem.load_model(run)
         reward = problem.load_dynamics_reward(run, model) if config.filter else None
         reseed(config.seed, "policy")  # so that runs with and without the filter start alike
-        return PolicyLearner(problem.make_problem(run, split.everything, model), model, reward, config)
+        return PolicyLearner(
+            problem.make_problem(run, split.everything, model), model, reward, config
+        )
 
     def observe(learner: PolicyLearner, epoch: int) -> Metrics:
         if simulator is None or (learner.epochs - 1 - epoch) % every:

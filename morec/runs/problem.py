@@ -46,7 +46,9 @@ def split_data(run: Run, data: Transitions) -> Split:
     layout, config = layout_of(run), run.config
     windows = Windows(data, run.units, layout.history, config.logs.step)
     first, last = windows.rows()
-    table = torch.empty(len(first), 2 * layout.obs_dim + layout.action_dim + 2, device=config.device)
+    table = torch.empty(
+        len(first), 2 * layout.obs_dim + layout.action_dim + 2, device=config.device
+    )
     for row in range(0, len(first), BLOCK_ROWS):
         block = slice(row, row + BLOCK_ROWS)
         table[block] = torch.from_numpy(windows.table(first[block], last[block]))
@@ -136,7 +138,9 @@ def _termination(run: Run, device: torch.device) -> Score | None:
     data, layout = run.record["data"], layout_of(run)
     if data["task"]:
         task, units = TASKS[data["task"]], run.units
-        mean, scale = (torch.tensor(x).float().to(device) for x in (units.obs_mean, units.obs_scale))
+        mean, scale = (
+            torch.tensor(x).float().to(device) for x in (units.obs_mean, units.obs_scale)
+        )
         return lambda s, a, s_next: task.fallen(s_next[..., : layout.reading_dim] * scale + mean)
     if data["terminals"]:
         rule = restore(TerminationRule(layout.obs_dim, layout.action_dim), run, "termination")

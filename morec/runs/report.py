@@ -38,7 +38,9 @@ def write_report(run: Run) -> Path:
         ("Readings that the model sees", logs.model_history),
     ]
     if "termination_accuracy" in result:
-        read.append(("Learned termination rule", f"{result['termination_accuracy']:.1%} right, held out"))
+        read.append(
+            ("Learned termination rule", f"{result['termination_accuracy']:.1%} right, held out")
+        )
     parts = [
         f"<h1>MOREC on {escape(Path(data['name']).name)}</h1>",
         f"<p class='verdict{'' if verdict['supported'] else ' doubt'}'>{escape(verdict['verdict'])}</p>",
@@ -78,7 +80,11 @@ def _returns(result: dict[str, Any], verdict: dict[str, Any]) -> str:
     if "return" in result:
         rows.append(("New policy, in the simulator", result["return"], ""))
     share = verdict["distrusted_share"]
-    distrust = "" if share is None else f"The dynamics reward distrusts {share:.1%} of the policy's steps. "
+    distrust = (
+        ""
+        if share is None
+        else f"The dynamics reward distrusts {share:.1%} of the policy's steps. "
+    )
     return _table(("", f"Return over {verdict['estimated_over_steps']} rows", "Interval"), rows) + (
         f"<p>{distrust}The estimates come from ensemble members that the policy did not train on. "
         "The intervals leave out any error that all members share, so try the policy with care.</p>"
@@ -87,11 +93,16 @@ def _returns(result: dict[str, Any], verdict: dict[str, Any]) -> str:
 
 def _columns(run: Run) -> str:
     (readings, actions), data = column_names(run), run.record["data"]
-    roles = {name: "context" for name in data["about"].get("context", ())}
+    roles = dict.fromkeys(data["about"].get("context", ()), "context")
     roles |= {name: f"state, target {v:g}" for name, v in data["about"].get("target", {}).items()}
-    rows = [(n, roles.get(n, "state"), *span) for n, *span in zip(readings, *data["observed"], strict=True)]
+    rows = [
+        (n, roles.get(n, "state"), *span)
+        for n, *span in zip(readings, *data["observed"], strict=True)
+    ]
     bounds = zip(actions, run.units.action_low, run.units.action_high, strict=True)
-    return _table(("Column", "Role", "From", "To"), rows + [(n, "action", *span) for n, *span in bounds])
+    return _table(
+        ("Column", "Role", "From", "To"), rows + [(n, "action", *span) for n, *span in bounds]
+    )
 
 
 def _table(header: Sequence[str] | None, rows: Iterable[Sequence[Any]]) -> str:

@@ -31,7 +31,9 @@ def load_reward(folder: str | os.PathLike[str]) -> Callable[[Any, Any, Any], np.
         arrays = [
             (checked_rows(observations, layout.obs_dim, "observations") - centre) / scale,
             units.actions(checked_rows(actions, layout.action_dim, "actions")),
-            units.observations(checked_rows(next_observations, layout.reading_dim, "next observations")),
+            units.observations(
+                checked_rows(next_observations, layout.reading_dim, "next observations")
+            ),
         ]
         shapes = [array.shape[:-1] for array in arrays]
         if len(set(shapes)) > 1:

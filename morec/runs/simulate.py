@@ -34,7 +34,9 @@ class Simulator:
             observation, _ = env.reset(seed=FIRST_SEED + episode)
             act = policy.controller()
             for _ in range(limit):
-                action = np.clip(act(np.ravel(observation)).reshape(space.shape), space.low, space.high)
+                action = np.clip(
+                    act(np.ravel(observation)).reshape(space.shape), space.low, space.high
+                )
                 observation, reward, terminated, truncated, _ = env.step(action.astype(space.dtype))
                 totals[episode] += float(reward)
                 if terminated or truncated:

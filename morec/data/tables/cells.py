@@ -12,7 +12,23 @@ from morec.data.columns import LARGEST
 from morec.data.tables.sheets import Sheet, text_of
 from morec.errors import MorecError
 
-MISSING = ["", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "-", "--", "–", "—", "?", "#n/a", "\\n"]
+MISSING = [
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "nat",
+    "null",
+    "none",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    "#n/a",
+    "\\n",
+]
 SWITCHES = {"true": "1", "on": "1", "yes": "1", "false": "0", "off": "0", "no": "0"}
 MARKS = {"point": (".", ","), "comma": (",", ".")}  # decimal, thousands
 CLOCK = r"\d+:\d\d:\d\d(?:[.,]\d+)?"
@@ -58,14 +74,19 @@ def decimal_mark(sheet: Sheet, names: Sequence[str]) -> str:
         if not fitting:
             rarer = min(fits.values(), key=lambda fit: (numbers & ~fit).sum() or np.inf)
             raise _bad_cell(
-                sheet, column, numbers & ~rarer, "The file mixes decimal points and commas: use one."
+                sheet,
+                column,
+                numbers & ~rarer,
+                "The file mixes decimal points and commas: use one.",
             )
         # 1.234 is taken as it stands, except among semicolons, which come with decimal commas.
         unclear = numbers & (text.str.contains(",") | (sheet.separator == ";"))
         if doubt is None and unclear.any():
             doubt = column, unclear
     if len(fitting) == 2 and doubt is not None:
-        advice = "That mark may be decimal or stand between thousands: pass --decimal point or comma."
+        advice = (
+            "That mark may be decimal or stand between thousands: pass --decimal point or comma."
+        )
         raise _bad_cell(sheet, *doubt, advice)
     return "point" if "point" in fitting else "comma"
 
@@ -81,9 +102,13 @@ def numbers(sheet: Sheet, name: str, mark: str) -> np.ndarray:
         raise _bad_cell(sheet, column, ~readable, advice)
     if len(text):
         plain = text.str.replace(f"[{thousands} '’]", "", regex=True).str.replace(decimal, ".")
-        values = plain.astype("float64[pyarrow]").astype("float64").reindex(column.index).fillna(values)
+        values = (
+            plain.astype("float64[pyarrow]").astype("float64").reindex(column.index).fillna(values)
+        )
     if (huge := values.abs() >= LARGEST).any():
-        raise _bad_cell(sheet, column, huge, "That is infinite or would overflow. Mend or empty it.")
+        raise _bad_cell(
+            sheet, column, huge, "That is infinite or would overflow. Mend or empty it."
+        )
     return values.to_numpy()
 
 
@@ -110,7 +135,9 @@ def seconds(sheet: Sheet, name: str, mark: str | None, time_format: str | None) 
         raise _bad_cell(sheet, column, bad, advice)
     if not np.array_equal(complete[0], complete[-1], equal_nan=True):
         differs = pd.Series(np.nan_to_num(complete[0] - complete[-1]) != 0, column.index)
-        advice = "Day and month could be either way round: pass --time-format, as in '%d/%m/%Y %H:%M'."
+        advice = (
+            "Day and month could be either way round: pass --time-format, as in '%d/%m/%Y %H:%M'."
+        )
         raise _bad_cell(sheet, column, differs, advice)
     return complete[0]
 
@@ -139,4 +166,6 @@ def _date_readings(text: pd.Series, time_format: str | None) -> list[pd.Series]:
 
 
 def _since_first(times: pd.Series, column: pd.Series) -> np.ndarray:
-    return (times - times.dropna()[:1].min()).dt.total_seconds().reindex(column.index).to_numpy(float)
+    return (
+        (times - times.dropna()[:1].min()).dt.total_seconds().reindex(column.index).to_numpy(float)
+    )

@@ -60,7 +60,11 @@ def read_tables(
             f"{name}: no two complete rows follow each other, so there is no transition. "
             + " ".join([*notes[:3], "Check the columns that you named."])
         )
-    about: dict[str, Any] = {"state": [*spec.state], "context": [*spec.context], "action": [*spec.action]}
+    about: dict[str, Any] = {
+        "state": [*spec.state],
+        "context": [*spec.context],
+        "action": [*spec.action],
+    }
     if interval := _common_interval(parts, sources):
         about["interval"] = interval
         notes.append(f"Rows are {interval:g} apart, in seconds or the time column's own unit.")
@@ -89,11 +93,15 @@ def read_tables(
 def _transitions(sheet: Sheet, spec: TableSpec) -> Part:
     notes, measured = list(sheet.notes), [*spec.state, *spec.context]
     # A header that comes again marks a second log pasted under the first.
-    is_header = text_of(sheet.column(spec.state[0])).isin([h for h in sheet.header if key_of(h) == key_of(spec.state[0])])
+    is_header = text_of(sheet.column(spec.state[0])).isin(
+        [h for h in sheet.header if key_of(h) == key_of(spec.state[0])]
+    )
     block = is_header.cumsum()[~is_header].to_numpy()
     sheet = replace(sheet, cells=sheet.cells[~is_header])
     if is_header.any():
-        notes.append(f"{sheet.name}: the header repeats in line {is_header.idxmax()}: a new episode.")
+        notes.append(
+            f"{sheet.name}: the header repeats in line {is_header.idxmax()}: a new episode."
+        )
     numeric = [*measured, *spec.action, *filter(None, (spec.reward, spec.terminal))]
     mark = spec.decimal or cells.decimal_mark(sheet, numeric)
     values = {column: cells.numbers(sheet, column, mark) for column in numeric}
@@ -104,7 +112,9 @@ def _transitions(sheet: Sheet, spec: TableSpec) -> Part:
             Columns({spec.terminal: flags}, sheet.name).flags(spec.terminal)
     time = cells.seconds(sheet, spec.time, spec.decimal, spec.time_format) if spec.time else None
     if time is None and (clock := _time_column(sheet)) and clock not in numeric:
-        notes.append(f"Rows are taken as evenly spaced. --time {shlex.quote(clock)} would find gaps.")
+        notes.append(
+            f"Rows are taken as evenly spaced. --time {shlex.quote(clock)} would find gaps."
+        )
 
     episode = np.zeros(len(block), int)
     if spec.episode:
@@ -133,7 +143,9 @@ def _transitions(sheet: Sheet, spec: TableSpec) -> Part:
     complete = seen & ~np.isnan(action).any(axis=1) & ~np.isnan(reward)
     if not complete.all():
         where = f"the first in line {lines[complete.argmin()]}"
-        notes.append(f"{sheet.name}: {(~complete).sum()} rows with empty cells split episodes, {where}.")
+        notes.append(
+            f"{sheet.name}: {(~complete).sum()} rows with empty cells split episodes, {where}."
+        )
     leads_on = np.append(linked & seen[1:], False)[: len(obs)] & ~terminal
     keep = complete & (leads_on | terminal)
     arrays = {
@@ -187,14 +199,22 @@ def _common_interval(parts: list[Part], sources: Sequence[Any]) -> float | None:
 
 
 def _time_column(sheet: Sheet) -> str | None:
-    return next((name for name in sheet.header if TIME_NAME.search(key_of(name)) and name != "T"), None)
+    return next(
+        (name for name in sheet.header if TIME_NAME.search(key_of(name)) and name != "T"), None
+    )
 
 
 def _suggest(sheet: Sheet) -> str:
     """Flags guessed from the columns' names and from which of them vary."""
     roles = {"time": _time_column(sheet)}
-    for role, words in (("episode", "episode|run|batch|trial"), ("terminal", "terminal|done"), ("reward", "reward")):
-        roles[role] = next((n for n in sheet.header if re.fullmatch(f"({words})s?(id)?", key_of(n))), None)
+    for role, words in (
+        ("episode", "episode|run|batch|trial"),
+        ("terminal", "terminal|done"),
+        ("reward", "reward"),
+    ):
+        roles[role] = next(
+            (n for n in sheet.header if re.fullmatch(f"({words})s?(id)?", key_of(n))), None
+        )
     typical = {}
     for name in sheet.header:
         if name and name not in roles.values():
@@ -209,4 +229,6 @@ def _suggest(sheet: Sheet) -> str:
     flags = ["--state", *states, "--action", *actions]
     if roles["reward"] is None:
         flags += ["--target", f"{states[0]}={typical.get(states[0], [0])[0]:.3g}"]
-    return shlex.join(flags + [x for role, name in roles.items() if name for x in (f"--{role}", name)])
+    return shlex.join(
+        flags + [x for role, name in roles.items() if name for x in (f"--{role}", name)]
+    )

@@ -98,7 +98,9 @@ def _read_parquet(path: Path) -> Sheet:
 def _read_workbook(path: Path, wanted: Sequence[str]) -> Sheet:
     require("openpyxl", extra="tables")
     with zipfile.ZipFile(path) as archive:
-        _limit(path, sum(part.file_size for part in archive.infolist()), MOST_BYTES, "bytes unpacked")
+        _limit(
+            path, sum(part.file_size for part in archive.infolist()), MOST_BYTES, "bytes unpacked"
+        )
     with warnings.catch_warnings(), path.open("rb") as stream:
         warnings.simplefilter("ignore")  # about styles, which we do not read
         try:
@@ -107,7 +109,9 @@ def _read_workbook(path: Path, wanted: Sequence[str]) -> Sheet:
             raise ValueError(error) from error
     sheets = []
     for title, grid in grids.items():
-        head = [["" if pd.isna(cell) else str(cell) for cell in row] for row in grid.values[:HEAD_LINES]]
+        head = [
+            ["" if pd.isna(cell) else str(cell) for cell in row] for row in grid.values[:HEAD_LINES]
+        ]
         if (row := _header_row(head, wanted)) is not None:
             name = str(path) if len(grids) == 1 else f"{path}, sheet {title!r}"
             sheets.append(_tidy(name, head[row], grid.iloc[row + 1 :], first_line=row + 2))
@@ -194,7 +198,13 @@ def _find_header(
             continue
         header = [cell.strip() for cell in rows[row]]
         fitting = sum(_width(other) == _width(header) for other in rows[row + 1 :])
-        quality = _width(header) > 1, _names_all(header, wanted), fitting > 0, separator != " ", fitting
+        quality = (
+            _width(header) > 1,
+            _names_all(header, wanted),
+            fitting > 0,
+            separator != " ",
+            fitting,
+        )
         if best is None or quality > best[0]:
             best = quality, (separator, row, header)
     return best and best[1]
@@ -251,7 +261,9 @@ def _tidy(name: str, header: list[str], grid: pd.DataFrame, first_line: int) -> 
         return cells, sum(bool(NUMBER_LIKE.fullmatch(cell)) for cell in cells)
 
     while len(grid) > 1 and words(0)[1] == 0 and any(words(i)[1] for i in range(min(len(grid), 4))):
-        notes.append(f"{name}: line {grid.index[0]} holds no number, like a row of units: left out.")
+        notes.append(
+            f"{name}: line {grid.index[0]} holds no number, like a row of units: left out."
+        )
         grid = grid.iloc[1:]
     while len(grid) > 1:
         cells, numbers = words(-1)

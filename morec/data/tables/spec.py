@@ -51,7 +51,9 @@ class TableSpec:
             except ValueError:
                 value = math.nan
             if not name or not math.isfinite(value):
-                raise MorecError(f"Cannot read --target {entry}. Write COLUMN=NUMBER, as in T1=50.5.")
+                raise MorecError(
+                    f"Cannot read --target {entry}. Write COLUMN=NUMBER, as in T1=50.5."
+                )
             if key_of(name) not in by_key:
                 raise MorecError(
                     f"The target {name!r} is not a --state column ({', '.join(self.state)}). Name "
@@ -64,7 +66,9 @@ class TableSpec:
         if not self.state or not self.action:
             raise MorecError("A table needs both --state and --action columns.")
         if (self.reward is not None) + bool(self.target) + has_reward_function != 1:
-            raise MorecError("Say what is good with one of --reward COLUMN and --target COLUMN=VALUE.")
+            raise MorecError(
+                "Say what is good with one of --reward COLUMN and --target COLUMN=VALUE."
+            )
         used = [key_of(name) for name in (*self.state, *self.context, *self.action)]
         if len(used) > MOST_USED_COLUMNS:
             raise MorecError(f"{len(used)} columns are too many. Use at most {MOST_USED_COLUMNS}.")

@@ -1,0 +1,121 @@
+"""`python -m refrigerator.run`: every synthetic result of the paper, with its figures."""
+
+import argparse
+import hashlib
+import json
+import sys
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from morec.atomic import write_json
+from morec.fast.mode import running
+from morec.progress import progress, say
+from refrigerator import figures
+from refrigerator.experiments import Setting, measure, run_seed, with_model_steps
+
+FORMAT_VERSION = 1
+PAPER = {"behaviour": -270, "no_filter": -640, "filter": -78, "model_update": -74}
+SWEEP = {
+    "gradient steps of the model": {steps: with_model_steps(steps) for steps in (30, 300, 3000)},
+    "steps of data": {steps: Setting(data_steps=steps) for steps in (200, 2000, 20000)},
+}
+SMOKE = Setting(
+    400,
+    replace(Setting().model, hidden=(16, 16), epochs=3),
+    replace(Setting().reward, iterations=10, keep=4),
+    cycles=2,
+    adapt_epochs=2,
+)
+
+
+def result_of(setting: Setting, seed: int, out: Path, draw: bool) -> dict[str, Any]:
+    """One seed's measurements. They are kept, so that an interrupted command carries on."""
+    kept = out / "seeds" / f"{hashlib.sha256(repr(setting).encode()).hexdigest()[:12]}-{seed}.json"
+    if kept.exists() and not draw:
+        return dict(json.loads(kept.read_text()))
+    say(f"Seed {seed}: fitting the model and the dynamics reward to {setting.data_steps} steps.")
+    with progress(f"seed {seed}", setting.ticks) as report, running():
+        done = count(1)
+        outcome = run_seed(setting, seed, lambda: report(next(done)))
+        result = measure(outcome, seed)
+        if draw:
+            figures.draw_all(outcome, out)
+    write_json(kept, result)
+    return result
+
+
+def over_seeds(setting: Setting, seeds: range, out: Path, draw: bool = False) -> dict[str, Any]:
+    """Each measurement as a list with one value per seed. The figures show the first seed."""
+    results = [result_of(setting, seed, out, draw and seed == seeds[0]) for seed in seeds]
+    return {
+        group: {name: [result[group][name] for result in results] for name in values}
+        for group, values in results[0].items()
+    }
+
+
+def summary(values: list[float], digits: int) -> str:
+    """The mean, with its standard error where there are several seeds."""
+    text = f"{np.mean(values):.{digits}f}"
+    if len(values) > 1:
+        text += f" ± {np.std(values, ddof=1) / len(values) ** 0.5:.{digits}f}"
+    return text
+
+
+def print_tables(results: dict[str, Any]) -> None:
+    print(f"\n{'':<18}{'return':>16}{'the paper':>11}{'mean error (°C)':>18}{'the paper':>11}")
+    for name, (label, _) in figures.STYLES.items():
+        paper = PAPER.get(name)
+        print(
+            f"{label:<18}{summary(results['returns'][name], 1):>16}{paper or '':>11}"
+            f"{summary(results['temperature_errors'][name], 2):>18}"
+            f"{f'{-paper / 200:.2f}' if paper else '':>11}"
+        )
+    print("\nOne-step error of the model (°C)")
+    for name, values in results["model_errors"].items():
+        print(f"{name.replace('_', ' '):<28}{summary(values, 3):>16}")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser("python -m refrigerator.run", description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("out/refrigerator"), help="results folder")
+    parser.add_argument("--seeds", type=int, default=1, help="how many seeds, from 0")
+    parser.add_argument("--sweep", action="store_true", help="vary the model's budget and the data")
+    parser.add_argument("--smoke", action="store_true", help="tiny sizes that prove the plumbing")
+    args = parser.parse_args(arguments)
+    if args.seeds < 1:
+        parser.error("--seeds must be at least 1")
+    threads, seeds = torch.get_num_threads(), range(args.seeds)
+    torch.set_num_threads(1)  # these networks are too small to gain from more
+    stamp = {"format_version": FORMAT_VERSION, "seeds": list(seeds), "smoke": args.smoke}
+    try:
+        args.out.mkdir(parents=True, exist_ok=True)
+        if args.sweep:
+            cells = {
+                axis: {
+                    str(x): over_seeds(SMOKE if args.smoke else s, seeds, args.out)
+                    for x, s in settings.items()
+                }
+                for axis, settings in SWEEP.items()
+            }
+            write_json(args.out / "sweep.json", stamp | {"sweep": cells})
+            figures.sweep(cells).savefig(args.out / "sweep.png", dpi=100)
+        else:
+            results = over_seeds(SMOKE if args.smoke else Setting(), seeds, args.out, draw=True)
+            write_json(args.out / "results.json", stamp | results)
+            print_tables(results)
+    except OSError as error:
+        sys.exit(f"Cannot write to {args.out} ({error.strerror}). Choose another --out.")
+    except KeyboardInterrupt:
+        sys.exit("Interrupted. The same command carries on from the finished seeds.")
+    finally:
+        torch.set_num_threads(threads)
+    print(f"\nWrote the results and figures to {args.out}.")
+
+
+if __name__ == "__main__":
+    main()

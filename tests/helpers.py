@@ -1,0 +1,72 @@
+"""Data and settings that several test files share."""
+
+import numpy as np
+import torch
+
+import morec
+from morec.buffer import Batch, Layout, Rows
+from morec.cli import main
+from morec.config import DynamicsConfig
+from morec.dynamics import ModelLearner
+
+TINY_SETTINGS = {
+    "dynamics.epochs": 2,
+    "dynamics.steps": 10,
+    "dynamics.hidden": (16,),
+    "reward.iterations": 6,
+    "reward.batch_size": 32,
+    "rollout.horizon": 5,
+    "sac.epochs": 2,
+    "sac.updates": 6,
+    "sac.hidden": (16,),
+}
+TINY = morec.Config(budget="smoke").override(TINY_SETTINGS)
+TINY_FLAGS = ["--budget", "smoke"]
+for key, value in TINY_SETTINGS.items():
+    TINY_FLAGS += [f"--{key.replace('_', '-')}", str(np.ravel(value)[0])]
+
+STEPS = 20
+
+
+def point_mass(episodes=30, seed=0):
+    """x' = x + 0.2 a under random actions, with the reward -|x'| summed over two axes."""
+    rng = np.random.default_rng(seed)
+    actions = rng.uniform(-1, 1, (episodes, STEPS, 2))
+    moves = np.concatenate([rng.uniform(-1, 1, (episodes, 1, 2)), 0.2 * actions], axis=1)
+    path = moves.cumsum(axis=1)
+    return {
+        "observations": path[:, :-1].reshape(-1, 2),
+        "actions": actions.reshape(-1, 2),
+        "rewards": -np.abs(path[:, 1:]).sum(axis=2).ravel(),
+        "next_observations": path[:, 1:].reshape(-1, 2),
+        "terminals": np.zeros(episodes * STEPS, bool),
+        "timeouts": np.arange(episodes * STEPS) % STEPS == STEPS - 1,
+    }
+
+
+def linear_rows(count=4000, noise=(0.05, 0.2)):
+    """s' = 0.9 s + 0.5 a + noise and r = s_0, with S = 2 and A = 1."""
+    s, a = torch.randn(count, 2), torch.rand(count, 1) * 2 - 1
+    s_next = 0.9 * s + 0.5 * a + torch.tensor(noise) * torch.randn(count, 2)
+    return Rows(Batch(s, a, s[:, 0], s_next, torch.zeros(count)).pack(), Layout(2, 1))
+
+
+def learn(learner):
+    for epoch in range(learner.epochs):
+        if learner.run_epoch(epoch) is None:
+            break
+    return learner.finish()
+
+
+def fit_model(rows, **settings):
+    config = DynamicsConfig(
+        **{"hidden": (32, 32), "epochs": 10, "batch_size": 128, "steps": 80} | settings
+    )
+    return learn(ModelLearner(*rows.split(500), config, torch.ones(rows.obs_dim + 1)))
+
+
+def cli(capsys, *arguments):
+    """Run a command in this process, and return what it printed to standard output."""
+    capsys.readouterr()
+    main([str(argument) for argument in arguments])
+    return capsys.readouterr().out

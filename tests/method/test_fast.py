@@ -1,0 +1,104 @@
+import copy
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from helpers import TINY, linear_rows
+
+import morec
+from morec.algorithm import PolicyLearner, Problem
+from morec.buffer import Batch, Rows
+from morec.config import SpeedConfig
+from morec.dynamics import model_loss
+from morec.fast import probe
+from morec.fast.distill import DistilledReward, gain_kept
+from morec.fast.mode import hot, in_chunks, running
+from morec.nets import MLP
+from morec.settings import resolve
+
+
+def test_student_keeps_the_exact_rewards_gain(linear):
+    rows, model, reward = linear
+    student = DistilledReward(reward, model, draws=2)
+    logged = student.refresh(*rows[:][:2])
+    s, a, *_ = linear_rows(2000)[:]
+    candidates = model.guesses(s, a, 2)
+    error = (candidates - (0.9 * s + 0.5 * a)).abs().mean(dim=-1)
+    with torch.no_grad():
+        assert gain_kept(-error, student(s, a, candidates), reward(s, a, candidates)) > 0.98
+    assert logged["distill_correlation"] > 0.99 and logged["distill_gain_kept"] > 0.98
+
+
+def test_gain_kept_is_one_for_the_teacher_and_zero_for_chance():
+    teacher, chance = torch.randn(2, 10, 5000)
+    assert gain_kept(teacher, teacher, teacher) == 1
+    assert abs(gain_kept(teacher, chance, teacher)) < 0.05
+
+
+def test_bfloat16_is_close_and_does_not_round_large_values(linear):
+    rows, model, _ = linear
+    (s, a, *_), critic = rows[:64], MLP([2, 32, 1], members=2)
+    critic.biases[-1].data += 1000.3
+    exact = model.predict(s, a), critic(s)
+    with running("bfloat16"):
+        rounded = model.predict(s, a), critic(s)
+    for x, y in zip(exact, rounded, strict=True):
+        assert 0 < (x - y).abs().max() < 0.02
+
+
+@pytest.mark.parametrize("precision", ["float32", "bfloat16"])
+def test_chunks_change_nothing(precision):
+    x = torch.randn(700, 3)
+    with running(precision):
+        doubled, sums = in_chunks(lambda rows: (2 * rows, rows.sum(dim=1)), x)
+    assert torch.equal(doubled, 2 * x) and torch.equal(sums, x.sum(dim=1))
+
+
+def test_compiled_gradients_equal_eager_ones():
+    if not probe.can_compile(torch.device("cpu")):
+        pytest.skip("torch.compile does not work here")
+    net, x = MLP([3, 16, 1], members=2), torch.randn(32, 3)
+    loss = hot(lambda net, x: net(x).square().mean())
+    eager = torch.autograd.grad(loss(net, x), list(net.parameters()))
+    with running(compiled=True):
+        compiled = torch.autograd.grad(loss(net, x), list(net.parameters()))
+    assert all(torch.allclose(a, b, atol=1e-6) for a, b in zip(eager, compiled, strict=True))
+
+
+def test_without_a_compiler_the_probe_chooses_uncompiled(tmp_path):
+    code = (
+        "import torch; from morec.fast.probe import choose; from morec.config import SpeedConfig;"
+        "print(choose(SpeedConfig(), torch.device('cpu')).compiled)"
+    )
+    env = os.environ | {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
+    assert done.stdout.strip() == "False" and "uncompiled" in done.stderr
+
+
+@pytest.mark.parametrize(("bfloat16_rate", "choice"), [(250, "bfloat16"), (1, "float32")])
+def test_probe_takes_the_faster_precision(monkeypatch, bfloat16_rate, choice):
+    rates = {"bfloat16": bfloat16_rate, "float32": 110}
+    monkeypatch.setattr(probe, "matmul_rate", lambda precision, device: rates[precision])
+    assert probe.choose(SpeedConfig(compile=False), torch.device("cpu")).precision == choice
+
+
+@pytest.mark.parametrize("algo", ["mopo", "mobile"])
+def test_hot_loops_stay_on_their_device_and_never_read_a_value(linear, algo):
+    """The meta device has no values: reading one, or mixing in a CPU tensor, raises."""
+    model, reward = (module.to("meta") for module in copy.deepcopy(linear[1:]))
+    rows = Rows(linear[0].table.to("meta"), linear[0].layout)
+    config = resolve(TINY.override({"algo": algo}), None, 0)
+    with torch.device("meta"):
+        learner = PolicyLearner(Problem(rows, torch.ones(3)), model, reward, config)
+    s = rows.sample(8).s
+    step = learner.world.step(s, learner.sac.actor.sample(s))
+    learner.buffer.add(Batch(s, step.a, step.r, step.s_next, step.stopped.float()).pack().detach())
+    assert learner.sac.update(learner.mixed_batch(), with_actor=True).is_meta
+    assert model_loss(model, rows.sample(7, 8), 0.5).is_meta
+
+
+def test_exact_turns_every_approximation_off():
+    speed = resolve(morec.Config(exact=True), None, 10**6).speed
+    assert speed == SpeedConfig(distill=False, precision="float32", compile=False, mobile_draws=10)

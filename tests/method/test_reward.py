@@ -1,0 +1,115 @@
+import numpy as np
+import pytest
+import torch
+from helpers import learn, linear_rows
+from scipy import special, stats
+
+from morec.config import RewardConfig
+from morec.nets import MLP
+from morec.ppo import PPO, GaussianMLP, clipped_loss, lambda_returns
+from morec.reward import DynamicsReward, RewardLearner, discriminator_loss, objective
+
+PAPERS = {"residual_input": False, "model_negatives": 0.0, "gradient_penalty": 0.5}
+
+
+def test_objective_is_eq_2():
+    real, fake = torch.randn(2, 50)
+    expected = (
+        np.log(special.expit(real.numpy())).mean() + np.log(1 - special.expit(fake.numpy())).mean()
+    )
+    assert float(objective(real, fake)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_gradient_penalty_of_a_linear_discriminator_is_its_squared_weight():
+    linear, (real, fake) = MLP([4, 1]), torch.randn(2, 30, 4)
+    penalty = discriminator_loss(linear, real, fake, 0.5) - discriminator_loss(
+        linear, real, fake, 0.0
+    )
+    assert penalty.item() == pytest.approx(0.5 * linear.weights[0].square().sum().item(), rel=1e-4)
+
+
+def test_reward_is_eq_3_and_stays_finite(linear):
+    rows, model, _ = linear
+    reward = DynamicsReward(model, RewardConfig(keep=20, hidden=(8,)))
+    s, a, _, s_next, _ = rows[:40]
+    d = reward.discriminators(reward.features(s, a, s_next)).sigmoid().mean(dim=0)[:, 0]
+    assert torch.allclose(reward(s, a, s_next), -(1 - d).log(), atol=1e-5)
+    reward.discriminators.biases[-1].fill_(200)  # D rounds to 1
+    assert reward(s, a, s_next).isfinite().all()
+
+
+def test_the_last_l_discriminators_are_kept_every_h_rounds(linear):
+    rows, model, _ = linear
+    config = RewardConfig(iterations=12, keep=3, keep_every=4, hidden=(4,), batch_size=8, **PAPERS)
+    learner, history = RewardLearner(*rows.split(50), model, config, torch.ones(3)), []
+    play = learner.play_round
+    learner.play_round = lambda: (play(), history.append(learner.discriminator.weights[0].clone()))[
+        0
+    ]
+    kept = learn(learner).discriminators.weights[0]
+    assert torch.equal(kept, torch.stack([history[11], history[7], history[3]]))
+
+
+def test_papers_reward_learns_the_dynamics_and_its_adversary_follows(linear):
+    rows, model, _ = linear
+    config = RewardConfig(
+        iterations=400, hidden=(64, 64), batch_size=256, keep=10, adversary_lr=1e-3, **PAPERS
+    )
+    learner = RewardLearner(*rows.split(500), model, config, torch.ones(3))
+    s, a, _, s_next, _ = rows[:500]
+
+    def adversary_error():
+        move = learner.adversary.act(learner.reward.inputs(torch.cat([s, a], dim=1)))
+        return (s + learner.reward.changes.restore(move) - s_next).abs().mean()
+
+    before, reward = adversary_error(), learn(learner)
+    assert adversary_error() < before / 2
+    assert (
+        reward(s, a, s_next) > reward(s, a, s_next + 0.3 * torch.randn_like(s))
+    ).float().mean() > 0.85
+
+
+def test_reward_falls_with_the_true_error(linear):
+    _, _, reward = linear
+    s, a, _, s_next, _ = linear_rows(1000, noise=(0, 0))[:]
+    error = 0.1 * torch.randn_like(s)
+    [logits] = reward.logits_of(s, a, (s_next + error)[None])
+    assert stats.spearmanr(logits, error.norm(dim=1)).statistic < -0.7
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(0.001, 0.0), (30.0, -400.0)])
+def test_calibration_gives_the_threshold_one_meaning(linear, scale, offset):
+    reward = DynamicsReward(linear[1], RewardConfig(hidden=(4,)))
+    held_out, fresh = scale * (torch.randn(2, 10, 20_000) + torch.randn(2, 1, 20_000)) + offset
+    reward.calibrate(held_out, 0.02)
+    assert (reward.from_logit(fresh).amax(dim=0) < 0.6).float().mean() == pytest.approx(
+        0.02, abs=0.005
+    )
+    assert (reward.slope * fresh).std(dim=0, correction=0).median() == pytest.approx(0.3, rel=0.03)
+
+
+def test_ppo_finds_a_known_best_action():
+    ppo = PPO(GaussianMLP(1, (16,), 1), MLP([1, 16, 1]), 1e-2, 1e-2)
+    for _ in range(80):
+        x = torch.rand(256, 1) * 2 - 1
+        y = ppo.act(x)
+        ppo.update(x, y, -(y - 2 * x).square()[:, 0], steps=3)
+    assert (ppo.policy(x)[0] - 2 * x).abs().mean() < 0.15
+
+
+def test_ppo_clips_the_ratio_only_where_that_is_pessimistic():
+    def policy(x):
+        return 0 * x, 0 * x
+
+    zero = torch.zeros(1, 1)
+    old = torch.tensor([stats.norm.logpdf(0) - np.log(2)])  # so the ratio is 2
+    assert float(clipped_loss(policy, zero, zero, old, torch.ones(1))) == pytest.approx(-1.2)
+    assert float(clipped_loss(policy, zero, zero, old, -torch.ones(1))) == pytest.approx(2)
+
+
+def test_lambda_returns_span_one_step_and_monte_carlo():
+    rewards, values, discounts = torch.tensor([[1.0, 2, 3], [10, 20, 30], [0.5, 0.5, 0.5]])[
+        ..., None
+    ]
+    assert lambda_returns(rewards, values, discounts, 0.0)[:, 0].tolist() == [6, 12, 18]
+    assert lambda_returns(rewards, values, discounts, 1.0)[:, 0].tolist() == [6.5, 11, 18]

@@ -1,0 +1,74 @@
+import pytest
+import torch
+from scipy import special
+
+import morec
+from morec.rollout import World, roll_out
+
+
+def first_column(s, a, candidates, *hints):
+    return candidates[..., 0]
+
+
+@pytest.mark.parametrize("kappa", [0.1, 1.0])
+def test_filter_samples_the_softmax_of_eq_4(kappa):
+    scores = torch.tensor([0.7, 0.9, 1.0])
+    candidates = scores[:, None, None].expand(3, 40_000, 1)
+    choice, _ = morec.TransitionFilter(first_column, kappa)(None, None, candidates)
+    expected = special.softmax(scores.numpy() / kappa)
+    assert (choice.bincount() / 40_000).tolist() == pytest.approx(expected, abs=0.01)
+
+
+def test_filter_takes_the_argmax_at_zero_and_stops_below_r_min():
+    candidates = torch.tensor([[0.1, 0.9, 0.5], [0.59, 0.2, 0.61]])[..., None]
+    choice, stop = morec.TransitionFilter(lambda s, a, c: c[..., 0])(None, None, candidates)
+    assert (choice.tolist(), stop.tolist()) == ([1, 0, 1], [True, False, False])
+
+
+def test_a_step_offers_m_times_n_candidates_and_keeps_the_chosen_ones_reward(linear):
+    rows, model, _ = linear
+    (s, a, *_), seen = rows[:30], []
+
+    def spy(s, a, candidates, predicted):
+        seen.extend([candidates, predicted])
+        return candidates[..., 0]
+
+    step = World(
+        model, (0, 5), transition_filter=morec.TransitionFilter(spy), all_spreads=True
+    ).step(s, a)
+    assert seen[0].shape == (10, 30, 2) and step.std.shape == (30, 7, 3)
+    assert torch.equal(step.s_next[:, 0], seen[0][..., 0].amax(dim=0))
+    assert torch.allclose(seen[1], model.predict(s, a), atol=1e-5)
+    assert (step.r - s[:, 0]).abs().mean() < 0.2
+
+
+def test_filter_and_mean_lower_the_one_step_error(linear):
+    rows, model, reward = linear
+    s, a, *_ = rows[:2000]
+
+    def error(**options):
+        return (
+            (World(model, (0, 5), **options).step(s, a).s_next - (0.9 * s + 0.5 * a)).abs().mean()
+        )
+
+    chooser = morec.TransitionFilter(reward)
+    assert error(transition_filter=chooser) < 0.8 * error()
+    assert error(select="mean") < 0.8 * error()
+    assert error(transition_filter=chooser, select="random") == pytest.approx(error(), rel=0.1)
+
+
+@pytest.mark.parametrize("by_filter", [False, True])
+def test_rollouts_are_chains_that_leave_the_batch_when_they_end(linear, by_filter):
+    rows, model, _ = linear
+    world = World(model, (0, 5), terminated=lambda s, a, s_next: s_next[:, 0] > 2)
+    if by_filter:
+        stop = morec.TransitionFilter(lambda s, a, c, _: 2.6 - c[..., 0])
+        world = World(model, (0, 5), transition_filter=stop)
+    starts = rows[:300].s
+    out = roll_out(world, lambda s: torch.ones(len(s), 1), starts, horizon=6)
+    assert torch.equal(out.batch.terminal > 0, out.batch.s_next[:, 0] > 2)
+    assert out.stopped.any() == by_filter and 0 < out.batch.terminal.sum() < 300
+    for start in range(300):
+        s, _, _, s_next, terminal = (column[out.origin == start] for column in out.batch)
+        assert torch.equal(s, torch.cat([starts[start, None], s_next[:-1]]))
+        assert not terminal[:-1].any() and (terminal[-1] or len(s) == 6)
