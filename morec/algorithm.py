@@ -55,10 +55,11 @@ class PolicyLearner(nn.Module):
         super().__init__()
         data, rollout = problem.data, config.rollout
         self.data, self.model, self.config, self.epochs = data, model, config, config.sac.epochs
-        # The value of a very poor reward for ever. It is 0 where rewards are positive.
-        poor_reward = data.spread().r.quantile(POOR_REWARD_QUANTILE)
-        self.floor = poor_reward.clamp(max=0) / (1 - config.sac.gamma)
-        lowest_target = self.floor if config.algo == "mobile" else None
+        self.poor_reward = data.spread().r.quantile(POOR_REWARD_QUANTILE)
+        lowest_target = None
+        if config.algo == "mobile":  # its published floor of 0 is wrong for negative returns
+            lowest_target = self.poor_reward.clamp(max=0) / (1 - config.sac.gamma)
+            lowest_target *= rollout.stop_value != "zero"
         seen = data.layout._replace(history=config.logs.history).obs_dim
         self.sac = SAC(data.obs_dim, data.action_dim, config.sac, lowest_target, seen)
         capacity = rollout.keep_epochs * given(rollout.starts) * given(rollout.horizon)
@@ -80,11 +81,13 @@ class PolicyLearner(nn.Module):
             self.student.refresh(*self.data.spread()[:2])
         policy, horizon = self.sac.actor.sample, given(rollout.horizon)
         batch, stopped, u, *_ = roll_out(self.world, policy, starts.s, horizon, self.mopo_penalty)
-        r = batch.r - given(sac.beta) * u if self.config.algo == "mopo" else batch.r
-        if rollout.stop_value == "floor":  # with negative rewards, 0 would pay for leaving the data
-            r = r + sac.gamma * self.floor * stopped
-        self.buffer.add(batch._replace(r=r).pack())
-        agreement = self.student.refresh(batch.s, batch.a) if self.student else {}
+        s, a, r, s_next, terminal = batch
+        if self.config.algo == "mopo":
+            r = r - given(sac.beta) * u  # line 8
+        if rollout.stop_value == "critic":  # a terminal would pay for escaping negative rewards
+            r, terminal = torch.where(stopped, r.minimum(self.poor_reward), r), terminal * ~stopped
+        self.buffer.add(Batch(s, a, r, s_next, terminal).pack())
+        agreement = self.student.refresh(s, a) if self.student else {}
         return agreement | {
             "rollout_length": len(r) / len(starts.s),
             "stopped_share": float(stopped.sum()) / len(starts.s),

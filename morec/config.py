@@ -95,7 +95,7 @@ class RewardConfig(_Checked):
     value_lr: float = _within(1e-3, 0)
     """Learning rate of the adversary's value network."""
     gradient_penalty: float | None = _within(None, 0)
-    """Weight of the gradient penalty (eta). None is 10 with the residual input, else the paper's."""
+    """Weight of the gradient penalty. None is 10 with the residual input, else the paper's."""
     keep: int = _within(40, 1)
     """Past discriminators in the ensemble (L)."""
     keep_every: int = _within(10, 1)
@@ -105,7 +105,7 @@ class RewardConfig(_Checked):
     residual_input: bool = True
     """Also show the discriminator how far s' is from the ensemble's mean. The paper does not."""
     stop_quantile: float = _within(0.005, 0, 0.5)
-    """Calibrate so that this share of held-out steps scores under 0.6. 0 leaves Eq. 3 as it is."""
+    """Calibrate so that this share of held-out steps scores under 0.6. 0 leaves Eq. 3 as is."""
 
 
 @dataclass(frozen=True)
@@ -124,8 +124,9 @@ class RolloutConfig(_Checked):
     """Softmax temperature; 0 is argmax. None takes the task's."""
     min_reward: float = _within(0.6, 0)
     """A rollout stops at a dynamics reward under this (r_min). 0 never stops."""
-    stop_value: Literal["floor", "zero"] = "floor"
-    """Value after such a stop: that of a very poor reward for ever, or the paper's 0."""
+    stop_value: Literal["auto", "zero", "critic"] = "auto"
+    """zero: a stop is terminal, as in the paper. critic: its row gets a very poor reward, and the
+    critic values what follows. auto is zero on the paper's tasks, and critic on other data."""
     keep_epochs: int = _within(5, 1)
     """Epochs of full-length rollouts that the model buffer holds."""
 
@@ -176,8 +177,8 @@ class LogsConfig(_Checked):
     """Readings that the policy sees, with the actions between them."""
     model_history: int | None = _within(None, 1, 100)
     """Readings that the model and the critics see. None chooses from a table's data."""
-    step: int = _within(1, 1, 10_000)
-    """Logged rows per control step. The action is held for that long."""
+    step: int = _within(0, 0, 10_000)
+    """Logged rows per control step. 0 is 1, or more for a slow table without --history."""
     action_low: tuple[float, ...] | None = _within(None, -math.inf)
     """Lowest allowed value of each action. None is the task's, or the lowest logged."""
     action_high: tuple[float, ...] | None = _within(None, -math.inf)
@@ -247,7 +248,6 @@ BUDGETS: dict[str, dict[str, dict[str, Any]]] = {
             "model_negatives": 0.0,
             "residual_input": False,
         },
-        "rollout": {"stop_value": "zero"},
         "sac": {
             "epochs": 3000,
             "tau": 0.005,

@@ -24,5 +24,5 @@ def uncertainty(model: Ensemble, sac: SAC, s: Tensor, a: Tensor, draws: int) -> 
     mean, std = model(s, a, model.elites)
     s_next = model.draw(mean, noise_scale * std, draws)[..., :-1]  # (draws, M, B, S)
     flat = s_next.flatten(end_dim=-2)
-    value = sac.targets(flat, sac.actor(flat, noise_scale)[0]).amin(dim=0)
+    value = sac.targets(flat, sac.actor.sample(flat, noise_scale)).amin(dim=0)
     return value.view(s_next.shape[:-1]).mean(dim=0).std(dim=0, correction=min(1, len(mean) - 1))

@@ -10,9 +10,11 @@ from torch.optim.adamw import adamw
 
 from morec.fast.mode import affine, relu
 
+FUSING_DEVICES = ("cpu", "cuda", "mps", "xpu", "meta")
+
 
 class MLP(nn.Module):
-    """A perceptron. With `members`, that many run as one batched product: (B, in) -> (K, B, out)."""
+    """A perceptron, or a stack of `members` in one batched product: (B, in) -> (K, B, out)."""
 
     def __init__(
         self,
@@ -22,17 +24,19 @@ class MLP(nn.Module):
     ) -> None:
         super().__init__()
         stack = () if members is None else (members,)
-        self.activation = activation
+        self.members, self.activation = members, activation
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
         for fan_in, fan_out in pairwise(sizes):
             bound = fan_in**-0.5
             self.weights.append(torch.empty(*stack, fan_in, fan_out).uniform_(-bound, bound))
             self.biases.append(torch.empty(*stack, 1, fan_out).uniform_(-bound, bound))
-        # The same tensors as a plain list, which is several times faster to walk.
-        self.layers = list(zip(self.weights, self.biases, strict=True))
+
+    @property
+    def layers(self) -> list[tuple[Tensor, Tensor]]:
+        return list(zip(self.weights.parameters(), self.biases.parameters(), strict=True))
 
     def forward(self, x: Tensor, members: slice = slice(None)) -> Tensor:
-        shape, single = x.shape[:-1], self.layers[0][0].dim() == 2
+        shape, single = x.shape[:-1], self.members is None
         x = x.reshape(-1, x.shape[-1]) if single else x
         for index, (weight, bias) in enumerate(self.layers):
             if members != slice(None):
@@ -95,7 +99,7 @@ class Adam(nn.Module):
                 torch._foreach_mul_(gradients, (self.max_norm / (norm + 1e-6)).clamp(max=1))
             adamw(
                 self.trained, gradients, means, squares, [], counts,
-                fused=loss.device.type in ("cpu", "cuda", "mps"),
+                fused=loss.device.type in FUSING_DEVICES,
                 amsgrad=False, beta1=0.9, beta2=0.999, eps=1e-8, maximize=False,
                 lr=self.lr, weight_decay=self.weight_decay,
             )  # fmt: skip

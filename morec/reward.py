@@ -55,7 +55,7 @@ class DynamicsReward(nn.Module):
         self.register_buffer("shift", torch.tensor(0.0))
 
     def fit_scales(self, data: Batch, held_out: Batch, column_scale: Tensor) -> None:
-        """Residuals are standardised, with more weight on the columns that make most of the error."""
+        """Residuals are standardised, with more weight on the columns that err the most."""
         self.inputs.fit(torch.cat([data.s, data.a], dim=-1))
         self.changes.fit(data.s_next - self.layout.unchanged(data.s, data.a))
         residual = held_out.s_next - self.predict(held_out.s, held_out.a)
@@ -183,7 +183,7 @@ class RewardLearner(nn.Module):
     def _transitions(
         self, s: Tensor, a: Tensor, s_next: Tensor, move: Tensor
     ) -> tuple[Tensor, ...]:
-        """Features of the real rows, of the adversary's, and of its mix with the model's guesses."""
+        """Features of the real rows, the adversary's, and those mixed with the model's guesses."""
         reward, guesses = self.reward, int(self.config.model_negatives * len(s))
         adversarial = reward.layout.unchanged(s, a) + reward.changes.restore(move)
         predicted, guess = None, adversarial

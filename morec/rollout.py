@@ -90,7 +90,7 @@ class Rollouts(NamedTuple):
     """Every step of a set of rollouts, one per row."""
 
     batch: Batch  # terminal is set where the task ended or the filter stopped
-    stopped: Tensor  # (B,) bool
+    stopped: Tensor  # (B,) bool: the filter alone ended the rollout here
     penalty: Tensor  # (B,)
     origin: Tensor  # (B,), which start the row descends from
     depth: Tensor  # (B,), steps since that start
@@ -106,7 +106,11 @@ def _advance(
 ) -> tuple[Tensor, ...]:
     step = world.step(s, policy(s))
     ended = (step.stopped | step.terminal).float()
-    return Batch(s, step.a, step.r, step.s_next, ended).pack(), step.stopped, penalty(step.std)
+    return (
+        Batch(s, step.a, step.r, step.s_next, ended).pack(),
+        step.stopped & ~step.terminal,
+        penalty(step.std),
+    )
 
 
 @torch.no_grad()
@@ -117,7 +121,7 @@ def roll_out(
     horizon: int,
     penalty: Callable[[Tensor], Tensor] = _no_penalty,
 ) -> Rollouts:
-    """Follow the policy from each start for up to `horizon` steps. Ended rollouts leave the batch."""
+    """Follow the policy from each start for up to `horizon` steps, dropping those that end."""
     obs_dim, origin, steps = s.shape[1], torch.arange(len(s), device=s.device), []
     for depth in range(horizon):
         rows, stopped, u = in_chunks(lambda x: _advance(world, policy, penalty, x.clone()), s)

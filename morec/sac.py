@@ -23,15 +23,18 @@ class Actor(nn.Module):
         self.seen = seen
         self.gaussian = GaussianMLP(seen, hidden, action_dim)
 
-    def forward(self, s: Tensor, noise_scale: float = 1.0) -> tuple[Tensor, Tensor]:
+    def forward(self, s: Tensor) -> tuple[Tensor, Tensor]:
         """A sampled action and its log density."""
         mean, log_std = self.gaussian(s[..., : self.seen])
-        u = mean + noise_scale * log_std.exp() * torch.randn_like(mean)
+        u = mean + log_std.exp() * torch.randn_like(mean)
         log_slope = 2 * (math.log(2) - u - F.softplus(-2 * u))  # log(1 - tanh² u), stably
         return u.tanh(), (gaussian_log_density(u, mean, log_std) - log_slope).sum(dim=-1)
 
-    def sample(self, s: Tensor) -> Tensor:
-        return self(s)[0]
+    def sample(self, s: Tensor, noise_scale: float = 1.0) -> Tensor:
+        """A sampled action, its distance from the mode multiplied by `noise_scale`."""
+        mean, log_std = self.gaussian(s[..., : self.seen])
+        a = (mean + log_std.exp() * torch.randn_like(mean)).tanh()
+        return a if noise_scale == 1 else torch.lerp(mean.tanh(), a, noise_scale)
 
     def mode(self, s: Tensor) -> Tensor:
         return self.gaussian(s[..., : self.seen])[0].tanh()

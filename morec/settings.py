@@ -39,8 +39,8 @@ SMALL_DATA = {
 SMALL_DATA_STARTS = 128
 
 
-def resolve(config: Config, task: Task | None, rows: int) -> Config:
-    """Fill in what is None. What the user set always wins."""
+def resolve(config: Config, task: Task | None, rows: int, can_earn: bool = True) -> Config:
+    """Fill in what is None. What the user set always wins. `can_earn`: some reward is positive."""
     current, starts = flatten(config), ROLLOUT_STARTS[config.budget]
     changes: dict[str, Any] = {"filter": False} if config.plain else {}
     if config.budget == "quick" and config.logs.fit_budget and not task and rows < SMALL_DATA_ROWS:
@@ -57,6 +57,8 @@ def resolve(config: Config, task: Task | None, rows: int) -> Config:
         "sac.fixed_alpha": 0.0,
         "sac.entropy_backup": True,
     }
+    if config.rollout.stop_value == "auto":
+        changes["rollout.stop_value"] = "zero" if task and can_earn else "critic"
     if task is not None:
         defaults |= _task_settings(config, task)
     changes |= {key: value for key, value in defaults.items() if current[key] is None}

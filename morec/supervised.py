@@ -27,7 +27,7 @@ def clone_policy(data: Rows, hidden: tuple[int, ...], steps: int) -> Actor:
 
 
 class TerminationRule(nn.Module):
-    """Whether (s, a, s') ends an episode. It ignores s' where the data lacks it on terminal rows."""
+    """Whether (s, a, s') ends an episode. It ignores s' if terminal rows lack it."""
 
     sees_next: Tensor
 

@@ -41,7 +41,7 @@ def behaviour(temperature: Any, door: Any) -> Any:
 
 
 def unseen_policy(temperature: Any, door: Any) -> Any:
-    """The paper's test policy, which it does not state. This one settles near 5.4 °C, off the data."""
+    """The test policy, which the paper does not state. It settles near 5.4 °C, off the data."""
     return 0.5 * temperature - 2.5
 
 

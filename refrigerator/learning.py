@@ -28,9 +28,18 @@ Tick = Callable[[], None]
 
 MODEL = Config(budget="paper").dynamics  # the paper's sizes, and fitted until it stops improving
 REWARD = RewardConfig(
-    iterations=1000, steps=2, adversary_steps=2, batch_size=256, hidden=(64, 64), keep=200,
-    keep_every=1, gradient_penalty=0.05, model_negatives=0.0, residual_input=False, stop_quantile=0.0,
-)  # fmt: skip
+    iterations=1000,
+    steps=2,
+    adversary_steps=2,
+    batch_size=256,
+    hidden=(64, 64),
+    keep=200,
+    keep_every=1,
+    gradient_penalty=0.05,
+    model_negatives=0.0,
+    residual_input=False,
+    stop_quantile=0.0,
+)
 GAMMA, LAMBDA = 0.8, 0.7
 ROLLOUTS, HORIZON = 128, 10  # per PPO epoch, from states of the data
 PPO_STEPS = 4
@@ -74,7 +83,7 @@ def _run(learner: Any) -> Any:
 
 
 def make_world(model: Ensemble, reward: nn.Module | None = None) -> World:
-    """Behind the filter if a reward is given. It only selects, as in the paper's 200-step rollouts."""
+    """Behind the filter if a reward is given. It selects, and never stops."""
     transition_filter = reward and TransitionFilter(reward, kappa=0.0, min_reward=0.0)
     return World(model, (0, model.elites.stop), transition_filter=transition_filter)
 

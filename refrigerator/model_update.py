@@ -1,4 +1,4 @@
-"""MOREC-MU: one model, which PPO keeps adapting to the dynamics reward along a policy's rollouts."""
+"""MOREC-MU: one model, which PPO adapts to the dynamics reward along a policy's rollouts."""
 
 import copy
 

@@ -17,9 +17,9 @@ from morec.fast.mode import running
 from morec.progress import progress, say
 from refrigerator import figures
 from refrigerator.experiments import Setting, measure, run_seed, with_model_steps
+from refrigerator.paper import RETURNS
 
 FORMAT_VERSION = 1
-PAPER = {"behaviour": -270, "no_filter": -640, "filter": -78, "model_update": -74}
 SWEEP = {
     "gradient steps of the model": {steps: with_model_steps(steps) for steps in (30, 300, 3000)},
     "steps of data": {steps: Setting(data_steps=steps) for steps in (200, 2000, 20000)},
@@ -69,7 +69,7 @@ def summary(values: list[float], digits: int) -> str:
 def print_tables(results: dict[str, Any]) -> None:
     print(f"\n{'':<18}{'return':>16}{'the paper':>11}{'mean error (°C)':>18}{'the paper':>11}")
     for name, (label, _) in figures.STYLES.items():
-        paper = PAPER.get(name)
+        paper = RETURNS.get(name)
         print(
             f"{label:<18}{summary(results['returns'][name], 1):>16}{paper or '':>11}"
             f"{summary(results['temperature_errors'][name], 2):>18}"

@@ -68,7 +68,7 @@ class Plant:
                 writer.writerows([episode, *(f"{value:.6g}" for value in row)] for row in rows)
 
     def pid(self, gains: Array) -> Controller:
-        """Gains in units of the action range: a bias, and P, I and D matrices. It has anti-windup."""
+        """Gains in units of the action range: a bias, and P, I and D matrices."""
         (low, high), count = self.limits, len(self.actions)
         bias, (p, i, d) = gains[:count], gains[count:].reshape(3, len(self.states), count)
         integral, last = 0.0, None
@@ -110,21 +110,41 @@ def _mixer(hidden: Array, valves: Array) -> Array:
 
 PLANTS = {
     "tank": Plant(  # nonlinear
-        states=("level",), actions=("pump",), target=(50.0,), limits=(0, 100),
+        states=("level",),
+        actions=("pump",),
+        target=(50.0,),
+        limits=(0, 100),
         start=lambda rng, n: rng.uniform(10, 90, (n, 1)),
-        advance=example.next_level, noise=0.1, resolution=0.1,
-        mediocre=lambda level: example.operator(level, np.array(40.0)), meddling=45,
+        advance=example.next_level,
+        noise=0.1,
+        resolution=0.1,
+        mediocre=lambda level: example.operator(level, np.array(40.0)),
+        meddling=45,
     ),
     "oven": Plant(  # a delay of five steps, and a sensor that reads whole degrees
-        states=("temperature",), actions=("power",), target=(160.0,), limits=(0, 100),
-        start=lambda rng, n: rng.uniform(30, 70, (n, 1)) * [2.5, 1, 1, 1, 1, 1] + [20, 0, 0, 0, 0, 0],
-        advance=_oven, noise=0.2, resolution=1.0,
-        mediocre=lambda temperature: 48 + 0.3 * (160 - temperature), meddling=45,
+        states=("temperature",),
+        actions=("power",),
+        target=(160.0,),
+        limits=(0, 100),
+        start=lambda rng, n: (
+            rng.uniform(30, 70, (n, 1)) * [2.5, 1, 1, 1, 1, 1] + [20, 0, 0, 0, 0, 0]
+        ),
+        advance=_oven,
+        noise=0.2,
+        resolution=1.0,
+        mediocre=lambda temperature: 48 + 0.3 * (160 - temperature),
+        meddling=45,
     ),
     "mixer": Plant(  # two coupled inputs, and two targets
-        states=("volume", "temperature"), actions=("hot", "cold"), target=(50.0, 315.0), limits=(0, 1),
+        states=("volume", "temperature"),
+        actions=("hot", "cold"),
+        target=(50.0, 315.0),
+        limits=(0, 1),
         start=lambda rng, n: rng.uniform([30, 300], [70, 335], (n, 2)),
-        advance=_mixer, noise=0.05, resolution=0.01,
-        mediocre=lambda x: 0.5 + (315 - x[:, 1:]) * [0.005, -0.005] + [0.1, -0.1], meddling=0.45,
+        advance=_mixer,
+        noise=0.05,
+        resolution=0.01,
+        mediocre=lambda x: 0.5 + (315 - x[:, 1:]) * [0.005, -0.005] + [0.1, -0.1],
+        meddling=0.45,
     ),
-}  # fmt: skip
+}

@@ -39,8 +39,9 @@ def solve(
     schedule: Schedule = "sqrt",
     start: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Solution:
-    """Play the game for `counts[s, a, s']`, from (D_1, P_1) = `start`, or from D = 1/2 and uniform P.
+    """Play the game for `counts[s, a, s']`, from (D_1, P_1) = `start`.
 
+    The default is D = 1/2 and a uniform P.
     The "printed" schedule is the paper's 1/t, under which the bound can fail.
     """
     game = Game.from_counts(counts, eps)

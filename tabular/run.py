@@ -31,9 +31,10 @@ def compare_schedules(
             counts, iterations, eps, schedule=schedule, start=worst_corner(counts, eps)
         )
         bound = game.bound(iterations, 3.0 if schedule == "sqrt" else 1.5)
+        holds = "yes" if solution.gaps[-1] <= bound else "NO"
         print(
             f"{title:<28}{label:<18}{solution.gaps[-1]:>10.2e}{solution.last_gaps[-1]:>10.2e}"
-            f"{bound:>10.2e}{slope(solution.gaps):>7.2f}  {'yes' if solution.gaps[-1] <= bound else 'NO'}"
+            f"{bound:>10.2e}{slope(solution.gaps):>7.2f}  {holds}"
         )
         axes.loglog(t, solution.gaps[t - 1], color=colour, lw=2, label=f"average, step {label}")
         axes.loglog(

@@ -1,4 +1,4 @@
-"""D4RL's and NeoRL's arrays to `Transitions`: where episodes end, and which next states are real."""
+"""Arrays to `Transitions`: where episodes end, and which next states are real."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,7 +18,7 @@ KEYS = (*D4RL_KEYS, *NEORL_KEYS, "index")
 def from_arrays(
     arrays: Mapping[str, Any], name: str, task: Task | None, paired: bool = False
 ) -> Transitions:
-    """`paired` says that each next observation was recorded with its row, not copied from the next."""
+    """`paired`: each next observation was recorded with its row, not copied from the next."""
     neorl = sum(key in arrays for key in NEORL_KEYS) > sum(key in arrays for key in D4RL_KEYS)
     obs_key, action_key, reward_key, next_key, terminal_key, timeout_key = (
         NEORL_KEYS if neorl else D4RL_KEYS
@@ -93,8 +93,9 @@ def _copied_from_next_episode(
     Replay files also flag timeouts in mid-episode. Those rows are sound, and are told apart by
     the file's other episode ends, which do not run on into the following row.
     """
-    shifted = continues[:-1][ends[:-1]].all()
-    return continues & (ends if shifted else terminals & (task is None))
+    if ends[:-1].any() and continues[:-1][ends[:-1]].all():
+        return ends.copy()
+    return continues & terminals & (task is None)
 
 
 def _steps_into_episode(ends: np.ndarray) -> np.ndarray:

@@ -87,7 +87,7 @@ class Columns:
 
 
 def narrow(*arrays: np.ndarray) -> list[np.ndarray]:
-    """Arrays of the same columns as float32, unless a large offset would swallow their variation."""
+    """Arrays of the same columns as float32, unless a large offset would swallow their detail."""
     lossy = False
     if all(array.dtype == np.float64 for array in arrays):
         low = np.fmin.reduce([np.fmin.reduce(array) for array in arrays])

@@ -54,7 +54,7 @@ class Units:
         return r * self.reward_scale + self.reward_shift
 
     def window(self, history: int) -> tuple[np.ndarray, np.ndarray]:
-        """Centre and scale of a reading followed by `history - 1` earlier (reading, action) pairs."""
+        """Centre and scale of a reading and `history - 1` earlier (reading, action) pairs."""
         half = (self.action_high - self.action_low) / 2
         centre = [self.obs_mean, self.action_low + half]
         scale = [self.obs_scale, np.where(half > 0, half, np.inf)]

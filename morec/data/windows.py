@@ -8,6 +8,9 @@ from morec.data.transitions import Transitions
 from morec.data.units import Units
 from morec.errors import MorecError
 
+STEP_CHOICES = (1, 2, 5, 10, 20, 30, 60)
+FEWEST_STEPS = 50  # per episode, at a step that is chosen automatically
+NOTICEABLE = 0.05  # change per step, in standard deviations
 HISTORY_CHOICES = (1, 2, 3, 4, 6, 8, 12, 16)
 MOST_COLUMNS = 256  # of a window that is chosen automatically
 CLOSE_ENOUGH = 1.03  # a longer window must cut the error by more than this factor
@@ -68,6 +71,33 @@ class Windows:
         return total / self.step
 
 
+def choose_step(data: Transitions, units: Units) -> int:
+    """The shortest step over which some state moves noticeably, beyond its sensor's noise.
+
+    Faster steps bury an action's effect in that noise, and put its payoff beyond the horizon.
+    """
+    states, chosen = len(data.about["state"]), 1
+    for step in STEP_CHOICES:
+        if step * FEWEST_STEPS > _typical_length(data):
+            break
+        chosen, (first, last) = step, Windows(data, units, 1, 2 * step).rows()
+        early, late = (
+            units.observations(data.next_observations[rows])
+            - units.observations(data.observations[first])
+            for rows in (np.minimum(first + step - 1, last), last)
+        )
+        # Noise adds the same to the change over one step and over two, so it cancels here.
+        motion = (np.square(late).mean(axis=0) - np.square(early).mean(axis=0))[:states] / 3
+        if motion.max() >= NOTICEABLE**2 or np.square(early)[:, :states].mean(axis=0).max() > 0.1:
+            break
+    return chosen
+
+
+def _typical_length(data: Transitions) -> float:
+    """The length of the episode that a typical row lies in."""
+    return float(np.median(np.repeat(data.episode_lengths, data.episode_lengths)))
+
+
 def choose_history(data: Transitions, units: Units, step: int) -> int:
     """The shortest window that predicts the next reading about as well as any longer one.
 
@@ -75,8 +105,7 @@ def choose_history(data: Transitions, units: Units, step: int) -> int:
     so that past readings are not asked to stand in for a nonlinearity.
     """
     readings, actions = data.observations.shape[1], data.actions.shape[1]
-    typical = np.median(np.repeat(data.episode_lengths, data.episode_lengths)) / step
-    longest = min(typical / 5, MOST_COLUMNS / (readings + actions))
+    longest = min(_typical_length(data) / step / 5, MOST_COLUMNS / (readings + actions))
     choices = [history for history in HISTORY_CHOICES if history <= longest]
     if len(choices) < 2:
         return 1

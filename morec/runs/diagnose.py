@@ -81,7 +81,7 @@ class Bench:
 
 
 def diagnose(run: Run, rollouts: int = ROLLOUTS) -> dict[str, float]:
-    """Figures over model rollouts of a policy cloned from the data, as in the paper's Section 4.3."""
+    """Figures over model rollouts of a policy cloned from the data, as in the paper."""
     if rollouts < 2:
         raise MorecError(f"Cannot diagnose on {rollouts} rollouts. Ask for at least 2.")
     with repeatably(run, "diagnose"):

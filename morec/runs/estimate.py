@@ -141,7 +141,7 @@ def _doubts(run: Run, estimate: Estimate) -> list[str]:
         name for name, varied in zip(names, data["action_varied"], strict=True) if not varied
     ]:
         doubts.append(
-            f"The action {', '.join(fixed)} never varied, so its effect is unknown: log other values."
+            f"The action {', '.join(fixed)} never varied, so its effect is unknown: vary it."
         )
     for name, value in about.get("target", {}).items():
         low, high = (bound[about["state"].index(name)] for bound in data["observed"])

@@ -160,5 +160,5 @@ class Run:
         return found + [
             f"{key} = {stored[key]}, not {value}"
             for key, value in settings.items()
-            if stored[key] != value
+            if stored[key] != value and key != "speed.threads"  # a run keeps its first thread count
         ]

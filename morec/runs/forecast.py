@@ -48,7 +48,7 @@ def held_out_stretches(run: Run) -> list[Stretch]:
 
 
 def forecast_stretch(run: Run, model: Ensemble, stretch: Stretch, horizon: int) -> list[np.ndarray]:
-    """Forecasts that restart from the log every `horizon` steps: (T, M, readings) each, own units."""
+    """Forecasts in own units that restart every `horizon` steps: (T, M, readings) each."""
     s, a, *_ = stretch.batch
     readings, context = (
         model.layout.reading_dim,

@@ -22,7 +22,7 @@ from morec.config import Config, flatten
 from morec.data.load import load_dataset
 from morec.data.transitions import Transitions
 from morec.data.units import Units
-from morec.data.windows import Windows, choose_history
+from morec.data.windows import Windows, choose_history, choose_step
 from morec.dynamics import ModelLearner
 from morec.errors import MorecError, require
 from morec.fast import probe
@@ -106,15 +106,15 @@ def train(
 
 
 def _settle(data: Transitions, config: Config) -> tuple[Config, Units]:
-    config = resolve(config, TASKS.get(data.task or ""), len(data))
+    config = resolve(config, TASKS.get(data.task or ""), len(data), data.rewards.max() > 0)
     logs = config.logs
     units = Units.fit(data, logs)
-    history = logs.model_history
-    if history is None:
-        history = choose_history(data, units, logs.step) if "state" in data.about else 1
+    is_table = "state" in data.about
+    step = logs.step or (choose_step(data, units) if is_table and logs.history == 1 else 1)
+    history = logs.model_history or (choose_history(data, units, step) if is_table else 1)
     history = max(history, logs.history)
-    Windows(data, units, history, logs.step).rows()  # refuses too long a window before any write
-    return config.override({"logs.model_history": history}), units
+    Windows(data, units, history, step).rows()  # refuses too long a window before any write
+    return config.override({"logs.model_history": history, "logs.step": step}), units
 
 
 def describe(data: Transitions) -> dict[str, Any]:
@@ -201,7 +201,7 @@ def _split(run: Run, data: Transitions) -> problem.Split:
 def _fit_model_and_reward(
     run: Run, data: Transitions, split: problem.Split, tensorboard: bool
 ) -> None:
-    """Algorithm 1, lines 1 and 2. The model comes first, since it makes some of the reward's fakes."""
+    """Algorithm 1, lines 1 and 2. The model comes first, since the reward builds on it."""
     config, device = run.config, split.train.table.device
     scale = problem.error_scale(run, device)
     run_stage(
@@ -227,9 +227,7 @@ def _fit_model_and_reward(
         with torch.device(device):
             rule, accuracy = learn_termination(split.everything, not data.unknown_next.any(), steps)
         run.save("termination", arrays_of(rule), accuracy)
-        say(
-            f"Learned when episodes end: {accuracy['termination_accuracy']:.1%} right on held-out rows."
-        )
+        say(f"Learned when episodes end: {accuracy['termination_accuracy']:.1%} right, held out.")
 
 
 def _learn_policy(

@@ -41,9 +41,10 @@ def write_report(run: Run) -> Path:
         read.append(
             ("Learned termination rule", f"{result['termination_accuracy']:.1%} right, held out")
         )
+    mood = "" if verdict["supported"] else " doubt"
     parts = [
         f"<h1>MOREC on {escape(Path(data['name']).name)}</h1>",
-        f"<p class='verdict{'' if verdict['supported'] else ' doubt'}'>{escape(verdict['verdict'])}</p>",
+        f"<p class='verdict{mood}'>{escape(verdict['verdict'])}</p>",
         _returns(result, verdict),
         "<h2>The policy beside the logged behaviour</h2>",
         "<p>Both run in the model, from the same logged start.</p>",
@@ -110,7 +111,8 @@ def _table(header: Sequence[str] | None, rows: Iterable[Sequence[Any]]) -> str:
         texts = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells)
         return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
 
-    return f"<table>{line('th', header) if header else ''}{''.join(line('td', r) for r in rows)}</table>"
+    head = line("th", header) if header else ""
+    return f"<table>{head}{''.join(line('td', row) for row in rows)}</table>"
 
 
 def _image(figure: Figure, description: str) -> str:
@@ -118,4 +120,5 @@ def _image(figure: Figure, description: str) -> str:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the tables show names that the font cannot
         figure.savefig(stream, format="png", dpi=130)
-    return f"<img alt='{description}' src='data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}'>"
+    encoded = base64.b64encode(stream.getvalue()).decode()
+    return f"<img alt='{description}' src='data:image/png;base64,{encoded}'>"

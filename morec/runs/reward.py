@@ -17,8 +17,8 @@ from morec.runs.problem import load_dynamics_reward, load_model
 def load_reward(folder: str | os.PathLike[str]) -> Callable[[Any, Any, Any], np.ndarray]:
     """`reward(observations, actions, next_observations) -> r^D`, for one row or many.
 
-    Where the model sees a history, `observations` are such windows; `next_observations` are
-    always single readings.
+    Where the model sees a history, `observations` should be such windows, and a single reading is
+    taken to have been steady. `next_observations` are single readings, one control step later.
     """
     run = Run(folder)
     with torch.random.fork_rng(devices=[]):
@@ -28,16 +28,18 @@ def load_reward(folder: str | os.PathLike[str]) -> Callable[[Any, Any, Any], np.
 
     @torch.no_grad()
     def reward(observations: Any, actions: Any, next_observations: Any) -> np.ndarray:
-        arrays = [
-            (checked_rows(observations, layout.obs_dim, "observations") - centre) / scale,
-            units.actions(checked_rows(actions, layout.action_dim, "actions")),
-            units.observations(
-                checked_rows(next_observations, layout.reading_dim, "next observations")
-            ),
-        ]
-        shapes = [array.shape[:-1] for array in arrays]
+        windowed = np.shape(observations)[-1:] == (layout.obs_dim,)
+        now = checked_rows(
+            observations, layout.obs_dim if windowed else layout.reading_dim, "observations"
+        )
+        taken = checked_rows(actions, layout.action_dim, "actions")
+        following = checked_rows(next_observations, layout.reading_dim, "next observations")
+        shapes = [array.shape[:-1] for array in (now, taken, following)]
         if len(set(shapes)) > 1:
             raise MorecError(f"The three arrays have {shapes} rows. Give each the same number.")
+        if not windowed:
+            now = np.concatenate([now, *[now, taken] * (layout.history - 1)], axis=-1)
+        arrays = [(now - centre) / scale, units.actions(taken), units.observations(following)]
         if arrays[0].size == 0:
             return np.empty(shapes[0], np.float32)
         s, a, reading = (torch.tensor(x.reshape(-1, x.shape[-1])).float() for x in arrays)

@@ -73,7 +73,7 @@ def test_mobile_penalty_matches_its_closed_form_with_any_number_of_draws(linear)
     expected = (mean.var(dim=0) + std.square().mean(dim=0) / 10).mean()
     for draws in (10, 1):
         u = mobile.uncertainty(model, sac, s, a, draws)
-        assert u.square().mean() == pytest.approx(expected, rel=0.1)
+        assert u.square().mean() == pytest.approx(float(expected), rel=0.1)
 
 
 def test_one_draw_approximates_the_exact_mobile_penalty_of_real_critics(linear):
@@ -81,7 +81,7 @@ def test_one_draw_approximates_the_exact_mobile_penalty_of_real_critics(linear):
     learner.run_epoch(0)
     s, a, *_ = linear[0][:3000]
     exact, fast = (mobile.uncertainty(linear[1], learner.sac, s, a, n).mean() for n in (10, 1))
-    assert fast == pytest.approx(exact, rel=0.1)
+    assert fast == pytest.approx(float(exact), rel=0.1)
 
 
 def test_mopo_charges_generated_rows_and_mobile_sampled_model_rows(linear):
@@ -99,18 +99,16 @@ def test_mopo_charges_generated_rows_and_mobile_sampled_model_rows(linear):
 
 def test_a_stop_never_pays_when_rewards_are_negative(linear):
     s, a, r, s_next, terminal = linear[0][:]
-    rows = Rows(Batch(s, a, 0 * r - 2, s_next, terminal).pack(), Layout(2, 1))
+    rows = Rows(Batch(s, a, r - 9, s_next, terminal).pack(), Layout(2, 1))
     stored = {}
-    for value in ("zero", "floor"):
+    for value in ("zero", "critic"):
         learner = learner_for(
             linear, {"rollout.min_reward": 1e9, "rollout.stop_value": value}, rows=rows
         )
         assert learner.generate()["stopped_share"] == 1
         stored[value] = Batch.unpack(learner.buffer.table[:20], 2)
     assert stored["zero"].terminal.all()
-    assert (stored["floor"].r - stored["zero"].r).tolist() == pytest.approx(
-        [0.99 * -200] * 20, rel=1e-4
-    )
+    assert not stored["critic"].terminal.any() and (stored["critic"].r < -11).all()
 
 
 def test_cloning_and_termination_recover_known_rules():

@@ -54,7 +54,9 @@ def test_filter_and_mean_lower_the_one_step_error(linear):
     chooser = morec.TransitionFilter(reward)
     assert error(transition_filter=chooser) < 0.8 * error()
     assert error(select="mean") < 0.8 * error()
-    assert error(transition_filter=chooser, select="random") == pytest.approx(error(), rel=0.1)
+    assert error(transition_filter=chooser, select="random") == pytest.approx(
+        float(error()), rel=0.1
+    )
 
 
 @pytest.mark.parametrize("by_filter", [False, True])

@@ -58,9 +58,9 @@ def test_solution_is_the_average_of_the_iterates(game):
 def test_printed_schedule_breaks_the_printed_bound():
     counts, eps = COUNTEREXAMPLE, COUNTEREXAMPLE_EPS
     stalled = tabular.solve(
-        counts, 40_000, eps, schedule="printed", start=worst_corner(counts, eps)
+        counts, 100_000, eps, schedule="printed", start=worst_corner(counts, eps)
     )
-    assert stalled.gaps[-1] > Game.from_counts(counts, eps).bound(40_000, constant=1.5)
+    assert stalled.gaps[-1] > Game.from_counts(counts, eps).bound(100_000, constant=1.5)
     assert slope(stalled.gaps) > -0.1
 
 

@@ -41,9 +41,8 @@ def _written_with(decimal: str, thousands: str) -> str:
 
 def _bad_cell(sheet: Sheet, column: pd.Series, bad: pd.Series, advice: str) -> MorecError:
     line = bad.idxmax()
-    return MorecError(
-        f"{sheet.name}: line {line}, column {column.name!r} holds {str(column[line])[:60]!r}. {advice}"
-    )
+    cell = str(column[line])[:60]
+    return MorecError(f"{sheet.name}: line {line}, column {column.name!r} holds {cell!r}. {advice}")
 
 
 def _split(column: pd.Series) -> tuple[pd.Series, pd.Series]:
@@ -158,6 +157,11 @@ def _date_readings(text: pd.Series, time_format: str | None) -> list[pd.Series]:
         dates = parse("ISO8601")
         return [dates if dates.notna().all() else parse("mixed")]
     orders = [True] if "." in sample[:3] else [True, False]  # 1.2.2024 is day first everywhere
+    fields = (
+        text.str[:6].drop_duplicates().str.extract(r"^(\d\d?)[/-](\d\d?)[/-]").astype(float).max()
+    )
+    if (fields > 12).any():
+        orders = [bool(fields[0] > 12)]
     spellings = filter(None, (guess_datetime_format(sample, dayfirst=order) for order in orders))
     readings = [parse(spelling) for spelling in spellings]
     if any(dates.notna().all() for dates in readings):

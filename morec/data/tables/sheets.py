@@ -1,4 +1,4 @@
-"""From a file to a `Sheet`: finds its encoding, separator and header, and drops what is not data."""
+"""File to `Sheet`: finds the encoding, separator and header, and drops what is not data."""
 
 import codecs
 import csv

@@ -1,0 +1,22 @@
+PYTHON ?= python3
+BIN := .venv/bin
+export MOREC_OFFLINE := 1
+
+.PHONY: run test lint
+
+# Learn to run from random HalfCheetah data. More flags: make run ARGS="--seed 1"
+run: .venv/installed
+	$(BIN)/morec train halfcheetah-random-v2 --offline $(ARGS)
+
+test: .venv/installed
+	$(BIN)/pytest -q -n 2 $(ARGS)
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+.venv/installed: pyproject.toml constraints.txt
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+	touch $@

@@ -1,0 +1,107 @@
+"""The paper's benchmark figures: three from a run folder, and learning curves from result files."""
+
+import argparse
+import sys
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from morec.errors import MorecError
+from morec.runs.diagnose import Bench
+from morec.runs.estimate import clone_behaviour, load_actor, repeatably
+from morec.runs.folder import Run
+from reproduce.common import RESULTS, run_script
+from reproduce.sweep import read_results
+
+
+def dynamics_reward(run: Run, rollouts: int) -> Figure:
+    """Reward against error, the reward differences, and error against rollout step."""
+    with repeatably(run, "figures"):
+        bench = Bench(run)
+        starts = bench.rows.sample(rollouts).s
+        cloned = bench.trace(clone_behaviour(run, bench.rows).sample, starts, filtered=False)
+        learned = {f: bench.trace(load_actor(run).sample, starts, f) for f in (False, True)}
+    logits = bench.reward.logits_of(cloned.s, cloned.a, torch.stack([cloned.s_next, cloned.truth]))
+    model, true = bench.reward.from_logit(logits)
+    figure = Figure((10, 7), layout="constrained")
+    figure.suptitle(
+        f"{Path(run.record['data']['name']).name}, {run.config.budget} budget", parse_math=False
+    )
+    *clouds, by_step = figure.subplots(2, 2).flat
+    titles = "Dynamics reward of the model's step", "…of the true step", "True minus model"
+    for axes, values, title in zip(clouds, (model, true, true - model), titles, strict=True):
+        axes.hexbin(
+            cloned.error.clamp(min=1e-6),
+            values,
+            xscale="log",
+            gridsize=45,
+            bins="log",
+            cmap="Blues",
+            mincnt=1,
+        )
+        axes.axhline(
+            0 if axes is clouds[-1] else run.config.rollout.min_reward, color="tab:red", lw=1
+        )
+        axes.set(title=title, xlabel="the model's error (MAE), cloned policy")
+    for filtered, trace in learned.items():
+        steps = trace.depth.unique()
+        errors = [trace.error[trace.depth == step].mean() for step in steps]
+        by_step.plot(steps + 1, errors, label="with the filter" if filtered else "no filter")
+    by_step.set(
+        title="One-step error under the learned policy", xlabel="rollout step", ylabel="MAE"
+    )
+    by_step.set_ylim(bottom=0)
+    by_step.legend()
+    return figure
+
+
+def learning_curves(records: list[dict[str, Any]]) -> Figure:
+    """Means over seeds, shaded by one standard error."""
+    panels: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
+    for r in records:
+        label = " ".join((r["method"], r["budget"], r["variant"]))
+        panels[f"{r['task']} ({r['data']})"][label].append(r["curve"])
+    if not panels:
+        raise MorecError("There are no results yet. Make some with table1.py --run.")
+    rows = -(-len(panels) // 3)
+    figure = Figure((13, 3.3 * rows), layout="constrained")
+    for index, (title, methods) in enumerate(sorted(panels.items())):
+        axes = figure.add_subplot(rows, 3, index + 1, title=title, xlabel="epoch", ylabel="score")
+        for label, curves in sorted(methods.items()):
+            epochs, scores = list(map(int, curves[0])), np.array([list(c.values()) for c in curves])
+            mean, error = scores.mean(axis=0), scores.std(axis=0) / max(1, len(scores) - 1) ** 0.5
+            axes.plot(epochs, mean, label=f"{label} (n = {len(curves)})")
+            axes.fill_between(epochs, mean - error, mean + error, alpha=0.2)
+        axes.legend(fontsize=7)
+    return figure
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "runs", nargs="*", type=Path, help="run folders; none draws learning curves"
+    )
+    parser.add_argument(
+        "--results", type=Path, default=Path("out/results"), help="your result files"
+    )
+    parser.add_argument("--rollouts", type=int, default=100)
+    parser.add_argument("--out", type=Path, default=Path("out/figures"))
+    args = parser.parse_args(arguments)
+    figures = {
+        run.resolve().name: dynamics_reward(Run(run), max(2, args.rollouts)) for run in args.runs
+    }
+    figures = figures or {"curves": learning_curves(read_results([RESULTS / "runs", args.results]))}
+    args.out.mkdir(parents=True, exist_ok=True)
+    for name, figure in figures.items():
+        figure.savefig(args.out / f"{name}.png", dpi=100)
+        print(f"Wrote {args.out / name}.png.")
+
+
+if __name__ == "__main__":
+    run_script(main)

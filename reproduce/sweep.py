@@ -1,0 +1,181 @@
+"""Trains a grid of tasks, methods and seeds, and keeps one small result file per run."""
+
+import json
+import multiprocessing
+import os
+import re
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import morec
+from morec.atomic import write_json
+from morec.errors import MorecError, require
+from morec.progress import say
+from morec.tasks import TASKS, task_in_file_name
+from reproduce.common import hardware
+
+FORMAT_VERSION = 1
+METHODS: dict[str, dict[str, Any]] = {
+    "morec-mopo": {},
+    "morec-mobile": {"algo": "mobile"},
+    "select-only": {"rollout.min_reward": 0.0},
+    "stop-only": {"rollout.select": "random"},
+    "no-filter": {"filter": False},
+    "ensemble-mean": {"filter": False, "rollout.select": "mean"},
+    "mopo": {"plain": True},
+    "mobile": {"plain": True, "algo": "mobile"},
+}
+# Rough minutes on one core: to fit a model and a reward, and to learn one policy.
+MINUTES = {"smoke": (0.2, 0.2), "quick": (10, 9), "paper": (600, 900)}
+
+
+@dataclass(frozen=True)
+class Group:
+    """The runs of one task and seed. They share a fitted model and reward."""
+
+    task: str
+    seed: int
+    methods: tuple[str, ...]
+    budget: str
+    results: Path
+    work: Path
+    file: Path | None = None  # in place of the task's published file
+    label: str | None = None  # what kind of data that file is
+    changes: dict[str, Any] = field(default_factory=dict)
+    threads: int = 0
+    diagnose: bool = False
+
+    @property
+    def variant(self) -> str:
+        return " ".join(f"{key}={value}" for key, value in sorted(self.changes.items()))
+
+    def name(self, method: str, kind: str) -> str:
+        parts = self.task, kind, method, self.budget, self.variant, f"seed{self.seed}"
+        return re.sub(r"[^\w.=-]+", "_", "_".join(filter(None, parts)))
+
+    def missing(self) -> list[str]:
+        from morec.data.download import cache_path, is_offline
+
+        task = TASKS[self.task]
+        regenerates = is_offline() and task.is_random and not cache_path(task).exists()
+        kind = self.label or ("regenerated" if regenerates else "published")
+        return [
+            m for m in self.methods if not (self.results / f"{self.name(m, kind)}.json").exists()
+        ]
+
+    def __call__(self) -> list[str]:
+        """Train what is missing. Returns a message for each run that failed."""
+        failures = []
+        try:
+            rows = {"regenerated_rows": 5000} if self.budget == "smoke" else {}
+            data = morec.load_dataset(self.file or self.task, self.task, **rows)  # type: ignore[arg-type]
+        except (MorecError, OSError) as error:
+            return [f"{self.task}, seed {self.seed}: {error}"]
+        for method in sorted(self.missing(), key=list(METHODS).index):
+            try:
+                self._train(data, method)
+            except Exception as error:  # one run must not end the sweep
+                failures.append(f"{self.task}, {method}, seed {self.seed}: {error}")
+        return failures
+
+    def checkpoint(self) -> Any:
+        """submitit calls this when Slurm pre-empts the job. Runs resume from their folders."""
+        import submitit
+
+        return submitit.helpers.DelayedSubmission(self)
+
+    def _train(self, data: morec.Transitions, method: str) -> None:
+        from morec.runs.diagnose import diagnose
+
+        kind = self.label or data.kind
+        changes = (
+            METHODS[method] | self.changes | {"seed": self.seed, "speed.threads": self.threads}
+        )
+        config = morec.Config(budget=self.budget).override(changes)  # type: ignore[arg-type]
+        siblings = [self.work / self.name(other, kind) for other in METHODS if other != method]
+        donor = next((f for f in siblings if (f / "dynamics.safetensors").exists()), None)
+        run = morec.train(data, config, self.work / self.name(method, kind), reuse=donor)
+        epochs = run.info("policy")
+        record = run.result | {
+            "format_version": FORMAT_VERSION,
+            "data": kind,
+            "method": method,
+            "variant": self.variant,
+            "behaviour_score": run.record["data"]["behaviour_score"],
+            "seconds_per_epoch": epochs[-1]["seconds"] / len(epochs),
+            "hardware": hardware(),
+            "machine": run.record["machine"],
+            "curve": {
+                row["epoch"]: round(row["normalized_score"], 1) for row in epochs if "return" in row
+            },
+        }
+        if self.diagnose and config.filter and not config.plain:
+            record["diagnosis"] = diagnose(run)
+        write_json(self.results / f"{self.name(method, kind)}.json", record)
+
+
+def file_of(task: str, folder: Path) -> Path:
+    files = [
+        path for path in sorted(folder.iterdir()) if task_in_file_name(path.name) is TASKS[task]
+    ]
+    if len(files) != 1:
+        raise MorecError(f"{folder} has {len(files)} files named after {task}. Keep exactly one.")
+    return files[0]
+
+
+def read_results(folders: Sequence[Path]) -> list[dict[str, Any]]:
+    """Every run's record. A later folder's run replaces the same run from an earlier one."""
+    records = {}
+    for path in (path for folder in folders for path in sorted(folder.glob("*.json"))):
+        try:
+            record = json.loads(path.read_text(encoding="utf-8"))
+            if record["format_version"] > FORMAT_VERSION:
+                raise MorecError(f"{path} is in a newer format. Upgrade morec.")
+            key = tuple(record[k] for k in ("task", "data", "method", "budget", "variant", "seed"))
+            float(record["normalized_score"])
+        except MorecError:
+            raise
+        except (ValueError, KeyError, TypeError) as error:
+            raise MorecError(f"{path} is not a run's result ({error!r}). Move it away.") from error
+        records[key] = record
+    return list(records.values())
+
+
+def run_groups(groups: Sequence[Group], workers: int, slurm: dict[str, Any] | None) -> list[str]:
+    """Run on local processes, or with `slurm` (sbatch's parameters) on a cluster."""
+    groups = [group for group in groups if group.missing()]
+    runs = sum(len(group.missing()) for group in groups)
+    minutes = sum(MINUTES[g.budget][0] + MINUTES[g.budget][1] * len(g.missing()) for g in groups)
+    say(f"{runs} runs to train: roughly {minutes / 60:.1f} core-hours, on {workers} workers.")
+    if not groups:
+        return []
+    if slurm is not None:
+        require("submitit", extra="cluster")
+        import submitit
+
+        cluster = submitit.SlurmExecutor(groups[0].work / "slurm", max_num_timeout=100)
+        root = Path(__file__).resolve().parents[1]
+        defaults = {"time": 1440, "array_parallelism": workers, "cpus_per_task": groups[0].threads}
+        cluster.update_parameters(**defaults | slurm, setup=[f"export PYTHONPATH='{root}'"])
+        return _gather(groups, cluster.submit_array(list(groups)))
+    if workers == 1:
+        return [failure for group in groups for failure in group()]
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        return _gather(groups, [pool.submit(group) for group in groups])
+
+
+def _gather(groups: Sequence[Group], jobs: Sequence[Any]) -> list[str]:
+    failures = []
+    for group, job in zip(groups, jobs, strict=True):
+        try:
+            failures += job.result()
+        except Exception as error:  # the process itself died
+            failures.append(f"{group.task}, seed {group.seed}: {error}")
+    return failures
+
+
+def threads_for(workers: int) -> int:
+    return max(1, (os.cpu_count() or 1) // workers)

@@ -1,0 +1,124 @@
+"""The paper's tables beside our results, and their output formats."""
+
+import csv
+import io
+import json
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from reproduce.common import RESULTS
+
+Table = list[list[str]]  # the first row is the header
+Record = dict[str, Any]
+
+PAPER = json.loads((Path(__file__).parent / "paper.json").read_text(encoding="utf-8"))
+ABLATIONS = ("morec-mopo", "select-only", "stop-only", "ensemble-mean", "no-filter")
+
+
+def mean_and_error(values: Sequence[float], digits: int = 1) -> str:
+    error = (
+        f" ± {np.std(values, ddof=1) / len(values) ** 0.5:.{digits}f}" if len(values) > 1 else ""
+    )
+    return f"{np.mean(values):.{digits}f}{error} ({len(values)} seed{'s' * (len(values) > 1)})"
+
+
+def side_by_side(
+    paper: dict[str, dict[str, Any]],
+    records: Sequence[Record],
+    ours: Callable[[Record], dict[str, float]],
+    digits: int = 1,
+) -> Table:
+    """A row per task. Each budget and kind of data gets its own columns, never mixed."""
+    cells: dict[str, dict[str, dict[int, float]]] = defaultdict(lambda: defaultdict(dict))
+    for record in records:
+        setting = ", ".join(filter(None, (record["budget"], record["variant"], record["data"])))
+        for name, value in ours(record).items() if record["task"] in paper else ():
+            cells[f"ours: {name} ({setting})"][record["task"]][record["seed"]] = value
+    theirs, columns = list(next(iter(paper.values()))), sorted(cells)
+    table = [["task", *(f"paper: {name}" for name in theirs), *columns]]
+    for task, figures in paper.items():
+        row = [task, *(" ± ".join(map(str, np.ravel(figures.get(name, [])))) for name in theirs)]
+        for by_task in (cells[column] for column in columns):
+            if task == "Average" and len(by_task) == len(paper) - 1:  # only over the whole suite
+                row.append(f"{np.mean([np.mean(list(x.values())) for x in by_task.values()]):.1f}")
+            else:
+                row.append(
+                    mean_and_error(list(by_task[task].values()), digits) if task in by_task else ""
+                )
+        table.append(row)
+    return table
+
+
+def scores(suite: str, records: Sequence[Record]) -> Table:
+    main = [r for r in records if r["method"] in ("morec-mopo", "morec-mobile", "mopo", "mobile")]
+    return side_by_side(PAPER[suite], main, lambda r: {r["method"].upper(): r["normalized_score"]})
+
+
+def ablation(records: Sequence[Record]) -> Table:
+    paper = {
+        task: {"MOREC-MOPO": figures["MOREC-MOPO"], "no filter": PAPER["no_filter"].get(task, [])}
+        for task, figures in PAPER["d4rl"].items()
+        if task != "Average"
+    }
+    chosen = [record for record in records if record["method"] in ABLATIONS]
+    return side_by_side(paper, chosen, lambda r: {r["method"]: r["normalized_score"]})
+
+
+def model_rmse(records: Sequence[Record]) -> Table:
+    paper = {task: {"held-out RMSE": value} for task, value in PAPER["holdout_rmse"].items()}
+    return side_by_side(paper, records, lambda r: {"held-out RMSE": r["holdout_rmse"]}, digits=3)
+
+
+def max_error(records: Sequence[Record]) -> Table:
+    """Ours is over a cloned policy's rollouts; the paper's is over all of training."""
+
+    def ours(record: Record) -> dict[str, float]:
+        return {name: record["diagnosis"][f"max_mae_{name}"] for name in ("filtered", "unfiltered")}
+
+    return side_by_side(PAPER["max_mae"], [r for r in records if "diagnosis" in r], ours, digits=3)
+
+
+def refrigerator(records: Sequence[Record]) -> Table:
+    from refrigerator.paper import RETURNS
+
+    ours = json.loads((RESULTS / "refrigerator.json").read_text())["returns"]
+    rows = [
+        [name, str(RETURNS.get(name, "")), mean_and_error(values)] for name, values in ours.items()
+    ]
+    return [["method", "paper: return", "ours: return"], *rows]
+
+
+SUITES: dict[str, Callable[[Sequence[Record]], Table]] = {
+    "d4rl": lambda records: scores("d4rl", records),
+    "neorl": lambda records: scores("neorl", records),
+    "refrigerator": refrigerator,
+    "ablation": ablation,
+    "rmse": model_rmse,
+    "max-error": max_error,
+}
+
+
+def as_markdown(table: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    rows = [table[0], ["-" * width for width in widths], *table[1:]]
+    return "".join(f"| {' | '.join(map(str.ljust, row, widths))} |\n" for row in rows)
+
+
+def as_csv(table: Table) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(table)
+    return text.getvalue()
+
+
+def as_latex(table: Table) -> str:
+    escapes = str.maketrans({"±": r"$\pm$", **{mark: f"\\{mark}" for mark in "_&%#${}"}})
+    lines = [" & ".join(cell.translate(escapes) for cell in row) + r" \\" for row in table]
+    begin = rf"\begin{{tabular}}{{l{'r' * (len(table[0]) - 1)}}}"
+    return "\n".join([begin, lines[0], r"\hline", *lines[1:], r"\end{tabular}", ""])
+
+
+FORMATS = {"markdown": as_markdown, "csv": as_csv, "latex": as_latex}

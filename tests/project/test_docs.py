@@ -1,0 +1,85 @@
+import pkgutil
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import TINY_FLAGS, cli
+
+import morec
+from morec import example
+from morec.config import flatten
+
+ROOT = Path(__file__).parents[2]
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+
+
+def test_every_name_in_the_paper_map_exists():
+    names = re.findall(r"`([^`]+)`", (ROOT / "PAPER_MAP.md").read_text())
+    tests = "".join(path.read_text() for path in ROOT.glob("tests/*/test_*.py"))
+    checked = 0
+    for name in names:
+        if name.startswith("test_"):
+            assert f"def {name}(" in tests
+        elif name.endswith(".py"):
+            assert (ROOT / name).is_file()
+        elif re.match(r"(morec|tabular|refrigerator)\.", name):
+            pkgutil.resolve_name(name)
+        else:
+            continue
+        checked += 1
+    assert checked > 80
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_settings_in_the_docs_exist(page):
+    text, settings = page.read_text(), flatten(morec.Config())
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    for section, name in re.findall(r"--(\w+)\.(?:no-)?([\w-]+)", text):
+        assert f"{section}.{name.replace('-', '_')}" in settings
+
+
+def test_tutorial_runs(tmp_path, monkeypatch, capsys):
+    """Its own commands and code, at a tiny budget."""
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "docs/tutorial.md").read_text()
+    commands = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines()
+    for words in map(shlex.split, commands):
+        if words[:3] == ["python", "-m", "morec.example"]:
+            monkeypatch.setattr(sys, "argv", words[2:])
+            example.main()
+        else:
+            assert words[0] == "morec"
+            cli(capsys, *words[1:], *(TINY_FLAGS if words[1] == "train" else []))
+    names = {}
+    exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
+    assert names["pump"] == pytest.approx(names["policy"]([42.0]), abs=1e-3)
+    assert (tmp_path / "runs/tank/report.html").exists()
+
+
+def test_wheel_trains_outside_the_checkout(tmp_path):
+    source = tmp_path / "source"
+    ignore = shutil.ignore_patterns(".*", "runs", "out", "build", "*.egg-info", "__pycache__")
+    shutil.copytree(
+        ROOT,
+        source,
+        ignore=lambda folder, names: ignore(folder, names) if folder == str(ROOT) else [],
+    )
+    install = "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--no-index", "--target"
+    subprocess.run(
+        [sys.executable, *install, tmp_path / "site", source], check=True, capture_output=True
+    )
+    shutil.rmtree(source)
+    assert {path.parent.name for path in tmp_path.glob("site/*/__init__.py")} == {
+        "morec",
+        "tabular",
+        "refrigerator",
+    }
+    code = "import morec.cli; morec.cli.main(); print(morec.__file__)"
+    command = [sys.executable, "-c", code, "train", "hopper-random-v2", *TINY_FLAGS]
+    done = subprocess.run(command, cwd=tmp_path / "site", capture_output=True, text=True)
+    assert "normalized_score" in done.stdout and str(tmp_path) in done.stdout, done.stderr
