@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import tyro
+from tyro.conf import Positional
 
 from morec import __version__
 from morec.config import BUDGETS, Config
@@ -18,7 +19,6 @@ from morec.errors import MorecError
 if TYPE_CHECKING:
     from morec.data.transitions import Transitions
 
-Positional = tyro.conf.Positional
 Inline = tyro.conf.arg(name="")
 SMOKE_ROWS = 5000  # regenerating a million would take longer than the whole smoke run
 

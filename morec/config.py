@@ -105,7 +105,9 @@ class RewardConfig(_Checked):
     residual_input: bool = True
     """Also show the discriminator how far s' is from the ensemble's mean. The paper does not."""
     stop_quantile: float = _within(0.005, 0, 0.5)
-    """Calibrate so that this share of held-out steps scores under 0.6. 0 leaves Eq. 3 as is."""
+    """Calibrate on this low quantile of the held-out steps' scores. 0 leaves Eq. 3 as it is."""
+    stop_margin: float = _within(2.0, 0)
+    """A score of 0.6 lies this many times as far under the median as that quantile does."""
 
 
 @dataclass(frozen=True)
@@ -315,7 +317,7 @@ class Config(_Checked):
 
 def flatten(config: Config) -> dict[str, Any]:
     """The settings under the dotted names that `Config.override` takes."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for spec in fields(config):
         value = getattr(config, spec.name)
         if is_dataclass(value) and not isinstance(value, type):

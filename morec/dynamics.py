@@ -67,7 +67,8 @@ class Ensemble(nn.Module):
 
     def guesses(self, s: Tensor, a: Tensor, draws: int) -> Tensor:
         """The elites' M × N candidates for s': (C, B, S)."""
-        return self.draw(*self(s, a, self.elites), draws).flatten(0, 1)[..., :-1]
+        mean, std = self(s, a, self.elites)
+        return self.draw(mean, std, draws).flatten(0, 1)[..., :-1]
 
     def target_of(self, batch: Batch) -> Tensor:
         change = batch.s_next - self.layout.unchanged(batch.s, batch.a)
@@ -147,7 +148,7 @@ class ModelLearner(nn.Module):
         error = (squared_errors(self.live, self.held_out) * self.column_scale**2).mean(dim=-1)
         improved = error < self.best_error * (0.99 if self.config.patience else 1.0)
         self.best_error[improved] = error[improved]
-        self.stale_epochs.copy_(0 if improved.any() else self.stale_epochs + 1)
+        self.stale_epochs = (self.stale_epochs + 1) * ~improved.any()
         for best, live in zip(self.model.parameters(), self.live.parameters(), strict=True):
             best[improved] = live[improved]
 

@@ -17,7 +17,7 @@ def next_level(level: np.ndarray, pump: np.ndarray) -> np.ndarray:
     return np.maximum(level + 0.06 * pump - 0.45 * np.sqrt(level), 0)
 
 
-def operator(level: np.ndarray, habit: np.ndarray) -> np.ndarray:
+def operator(level: np.ndarray, habit: float) -> np.ndarray:
     """Aims for 50 cm, but gently, and with a setting of their own that changes now and then."""
     return np.clip(habit + 0.5 * (50 - level), 0, 100)
 

@@ -18,7 +18,7 @@ def say(message: str) -> None:
 
 
 @contextmanager
-def progress(stage: str, total: float, done: float = 0) -> Iterator[Callable[..., None]]:
+def progress(stage: str, total: int, done: int = 0) -> Iterator[Callable[..., None]]:
     """Yield `report(done, note="")`. It shows a bar on a terminal, and writes lines to a log."""
     began, first, logged = time.monotonic(), done, -float("inf")
     columns = (

@@ -103,15 +103,16 @@ class DynamicsReward(nn.Module):
 
         return in_chunks(by_row, s, a, candidates.transpose(0, 1))[0].T
 
-    def calibrate(self, logits: Tensor, stop_quantile: float) -> None:
+    def calibrate(self, logits: Tensor, stop_quantile: float, stop_margin: float) -> None:
         """Make r_min and κ mean the same on all data, from held-out candidates' logits: (C, B).
 
-        The best candidate falls under 0.6 on `stop_quantile` of the steps, and a typical step's
-        candidates differ by 0.3. The order of any two transitions stays as it is.
+        A typical step's candidates then differ by 0.3. At a margin of 1, the best candidate falls
+        under 0.6 on `stop_quantile` of the steps. The order of any two transitions is kept.
         """
         spread = logits.std(dim=0, correction=0).median()
         self.slope = torch.where(spread > 0, CALIBRATED_SPREAD / spread, 1.0)
-        stop_logit = logits.amax(dim=0).quantile(stop_quantile)
+        best = logits.amax(dim=0)
+        stop_logit = torch.lerp(best.median(), best.quantile(stop_quantile), stop_margin)
         self.shift = math.log(math.expm1(CALIBRATED_STOP)) - self.slope * stop_logit
 
 
@@ -208,5 +209,5 @@ class RewardLearner(nn.Module):
         if self.config.stop_quantile > 0:
             s, a, *_ = self.held_out
             logits = self.reward.logits_of(s, a, self.model.guesses(s, a, draws))
-            self.reward.calibrate(logits, self.config.stop_quantile)
+            self.reward.calibrate(logits, self.config.stop_quantile, self.config.stop_margin)
         return self.reward

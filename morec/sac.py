@@ -87,7 +87,7 @@ class SAC(nn.Module):
             self.actor_optimiser.descend(policy_loss)
             self.alpha_optimiser.descend(self.log_alpha * entropy_excess)
         with torch.no_grad():
-            slow, fast = list(self.targets.parameters()), list(self.critics.parameters())
+            slow, fast = tuple(self.targets.parameters()), tuple(self.critics.parameters())
             torch._foreach_lerp_(slow, fast, self.config.tau)
         return loss
 

@@ -19,14 +19,15 @@ SMALL_DATA_ROWS = 100_000
 # Small networks run fastest uncompiled and in float32.
 SMALL_DATA = {
     "dynamics.hidden": (64, 64, 64),
-    "dynamics.epochs": 40,
+    "dynamics.epochs": 25,
     "dynamics.steps": 200,
     "dynamics.batch_size": 128,
     "reward.iterations": 400,
+    "reward.batch_size": 256,
     "reward.hidden": (64, 64),
     "reward.keep": 20,
     "reward.keep_every": 5,
-    "sac.epochs": 40,
+    "sac.epochs": 30,
     "sac.updates": 500,
     "sac.hidden": (64, 64),
     "sac.actor_lr": 1e-3,

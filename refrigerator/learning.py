@@ -84,7 +84,7 @@ def _run(learner: Any) -> Any:
 
 def make_world(model: Ensemble, reward: nn.Module | None = None) -> World:
     """Behind the filter if a reward is given. It selects, and never stops."""
-    transition_filter = reward and TransitionFilter(reward, kappa=0.0, min_reward=0.0)
+    transition_filter = TransitionFilter(reward, kappa=0.0, min_reward=0.0) if reward else None
     return World(model, (0, model.elites.stop), transition_filter=transition_filter)
 
 

@@ -118,7 +118,7 @@ PLANTS = {
         advance=example.next_level,
         noise=0.1,
         resolution=0.1,
-        mediocre=lambda level: example.operator(level, np.array(40.0)),
+        mediocre=lambda level: example.operator(level, 40),
         meddling=45,
     ),
     "oven": Plant(  # a delay of five steps, and a sensor that reads whole degrees

@@ -38,6 +38,7 @@ TASK = TASKS["halfcheetah-medium-v2"]
 CPU = torch.device("cpu")
 # Each adds to the ones before it.
 TECHNIQUES: dict[str, dict[str, Any]] = {
+    "plain": {},
     "distillation": {"speed.distill": True},
     "one draw in MOBILE's penalty": {"speed.mobile_draws": 1},
     "precision by probe": {"speed.precision": "auto"},
@@ -124,7 +125,7 @@ def epoch_figures(algo: str, rates: dict[str, float]) -> dict[str, Any]:
 
 def technique_figures(algo: str) -> dict[str, float]:
     changes, figures = dict(EXACT), {}
-    for name, change in ({"plain": {}} | TECHNIQUES).items():
+    for name, change in TECHNIQUES.items():
         if algo == "mobile" or "MOBILE" not in name:
             changes |= change
             figures[name] = Epoch(algo, changes).seconds(whole=False)

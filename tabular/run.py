@@ -24,7 +24,7 @@ SIZE_GAMES = 3
 def compare_schedules(
     axes: Any, title: str, counts: np.ndarray, eps: float, iterations: int
 ) -> None:
-    t = np.unique(np.geomspace(1, iterations, 400).astype(int))
+    t = np.unique(np.geomspace(10, iterations, 400).astype(int))
     game = Game.from_counts(counts, eps)
     for schedule, (label, colour) in SCHEDULES.items():
         solution = solve(
@@ -36,6 +36,15 @@ def compare_schedules(
             f"{title:<28}{label:<18}{solution.gaps[-1]:>10.2e}{solution.last_gaps[-1]:>10.2e}"
             f"{bound:>10.2e}{slope(solution.gaps):>7.2f}  {holds}"
         )
+        if holds == "NO":
+            note, arrow = "breaks the printed bound", {"arrowstyle": "->"}
+            axes.annotate(
+                note,
+                (iterations, solution.gaps[-1]),
+                (-150, 50),
+                textcoords="offset points",
+                arrowprops=arrow,
+            )
         axes.loglog(t, solution.gaps[t - 1], color=colour, lw=2, label=f"average, step {label}")
         axes.loglog(
             t,
@@ -47,7 +56,7 @@ def compare_schedules(
         )
     axes.loglog(t, game.bound(t), "k--", label="corrected bound")
     axes.loglog(t, game.bound(t, 1.5), "k:", label="printed bound")
-    axes.set(title=title, xlabel="iterations T", ylabel="gap, max f − f(D)")
+    axes.set(ylim=(1e-6, 1e2), title=title, xlabel="iterations T", ylabel="gap, max f − f(D)")
 
 
 def vary_size(axes: Any, varied: str, rng: np.random.Generator, eps: float) -> None:

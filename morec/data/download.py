@@ -86,7 +86,7 @@ def _fetch(url: str, path: Path, checksum: str) -> tuple[str, bool] | None:
             )
             pooch.retrieve(url, checksum, path.name, path.parent, downloader=downloader)
     except requests.HTTPError as error:
-        status = error.response.status_code
+        status = getattr(error.response, "status_code", 500)
         return f"HTTP {status}", status >= 500 or status in (408, 429)
     except requests.Timeout:
         return f"timed out after {TIMEOUT_SECONDS:g} s", True

@@ -36,7 +36,8 @@ def export(run: Run, path: Path) -> None:
     if path.suffix.lower() != ".onnx":
         raise MorecError(f"{path} does not end in .onnx. Give a name such as policy.onnx.")
     policy, units, data = load_policy(run), run.units, run.record["data"]
-    nodes, constants = [], []
+    nodes: list[Any] = []
+    constants: list[Any] = []
 
     def apply(operator: str, *inputs: Any, out: str = "", **attributes: Any) -> str:
         names = [

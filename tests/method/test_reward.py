@@ -81,11 +81,13 @@ def test_reward_falls_with_the_true_error(linear):
 def test_calibration_gives_the_threshold_one_meaning(linear, scale, offset):
     reward = DynamicsReward(linear[1], RewardConfig(hidden=(4,)))
     held_out, fresh = scale * (torch.randn(2, 10, 20_000) + torch.randn(2, 1, 20_000)) + offset
-    reward.calibrate(held_out, 0.02)
+    reward.calibrate(held_out, 0.02, stop_margin=1)
     assert (reward.from_logit(fresh).amax(dim=0) < 0.6).float().mean() == pytest.approx(
         0.02, abs=0.005
     )
     assert (reward.slope * fresh).std(dim=0, correction=0).median() == pytest.approx(0.3, rel=0.03)
+    reward.calibrate(held_out, 0.02, stop_margin=2)
+    assert (reward.from_logit(fresh).amax(dim=0) < 0.6).float().mean() < 0.001
 
 
 def test_ppo_finds_a_known_best_action():
