@@ -23,7 +23,7 @@ from refrigerator.learning import (
 
 LEARNING_RATE = 1e-3
 EXPLORATION = 0.1  # °C. A fitted model of this noiseless system would barely explore
-ROWS_PER_EPOCH = 512
+ROWS_PER_EPOCH = 256
 
 
 class ModelAsPolicy(nn.Module):
