@@ -66,7 +66,11 @@ def maps(outcome: Outcome) -> Figure:
     rewards = learned.reward.from_logit(logits)
     heat = {"cmap": "coolwarm", "vmin": float(true.min()), "vmax": float(true.max())}
     error = _error_style((guess - true).abs())
-    score = {"cmap": "Greens", "vmin": 0, "vmax": float(rewards.quantile(0.98))}
+    score = {
+        "cmap": "Greens",
+        "vmin": float(rewards.quantile(0.01)),
+        "vmax": float(rewards.quantile(0.98)),
+    }
     panels = [
         (true, "(a) True next temperature (°C)", heat),
         (guess, "(b) The model's next temperature (°C)", heat),
@@ -127,9 +131,7 @@ def rollouts(outcome: Outcome) -> Figure:
 def policies(outcome: Outcome) -> Figure:
     figure = Figure((9, 3.8), layout="constrained")
     axes = figure.subplots()
-    _timeline(
-        axes, "The learned policies in the real refrigerator (all start at 10 °C; the target is −1)"
-    )
+    _timeline(axes, "In the real refrigerator, from 10 °C to a target of −1 °C")
     settled = []
     for name, controller in ({"behaviour": env.behaviour} | outcome.controllers).items():
         episode, (label, colour) = env.record(controller), STYLES[name]

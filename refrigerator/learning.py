@@ -4,6 +4,7 @@ The model and the reward take the state s = (temperature) and the input a = (pow
 door is a context that they see and nobody controls.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -43,7 +44,8 @@ REWARD = RewardConfig(
 GAMMA, LAMBDA = 0.8, 0.7
 ROLLOUTS, HORIZON = 128, 10  # per PPO epoch, from states of the data
 PPO_STEPS = 4
-POLICY_LR = 3e-3
+POLICY_LR = 1e-2
+LEAST_NOISE = 0.15  # in power. Without it, PPO stops exploring before it has learned the door
 EPOCHS_PER_PHASE = 5
 TEMPERATURE_SCALE = 5.0
 
@@ -128,7 +130,9 @@ class Thermostat(nn.Module):
 
     def __init__(self, epochs: int) -> None:
         super().__init__()
-        self.ppo = PPO(GaussianMLP(2, (32, 32), 1), MLP([2, 32, 32, 1]), POLICY_LR, 1e-2)
+        self.ppo = PPO(
+            GaussianMLP(2, (32, 32), 1, math.log(LEAST_NOISE)), MLP([2, 32, 32, 1]), POLICY_LR, 1e-2
+        )
         self.epochs, self.epoch = epochs, 0
 
     @staticmethod

@@ -178,4 +178,6 @@ def _gather(groups: Sequence[Group], jobs: Sequence[Any]) -> list[str]:
 
 
 def threads_for(workers: int) -> int:
-    return max(1, (os.cpu_count() or 1) // workers)
+    """An equal share of the cores, unless OMP_NUM_THREADS says otherwise."""
+    chosen = os.environ.get("OMP_NUM_THREADS", "")
+    return int(chosen) if chosen.isdigit() else max(1, (os.cpu_count() or 1) // workers)
