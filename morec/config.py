@@ -59,6 +59,8 @@ class DynamicsConfig(_Checked):
     """AdamW's weight decay."""
     nll_beta: float = _within(0.5, 0, 1)
     """Weight the likelihood by the detached variance to this power. 0 is Eq. 1 itself."""
+    linear_part: bool | None = None
+    """Fit a linear model first, and let the networks correct it. None: only with no task."""
     bootstrap: bool = False
     """Fit each member on its own resample of the data."""
     patience: int = _within(0, 0)

@@ -12,6 +12,7 @@ from morec.fast.mode import hot
 from morec.nets import MLP, Adam, Standardiser, cosine_decay, gaussian_log_density
 
 MOST_PASSES_PER_EPOCH = 5
+RIDGE = 1e-6
 WARM_UP = 0.1  # share of a one-cycle schedule
 
 
@@ -20,6 +21,7 @@ class Ensemble(nn.Module):
 
     low: Tensor
     high: Tensor
+    linear: Tensor | None
 
     def __init__(self, layout: Layout, config: DynamicsConfig) -> None:
         super().__init__()
@@ -33,9 +35,17 @@ class Ensemble(nn.Module):
         self.min_log_var = nn.Parameter(torch.full((config.members, 1, outputs), -10.0))
         self.register_buffer("low", torch.full((outputs,), -torch.inf))
         self.register_buffer("high", torch.full((outputs,), torch.inf))
+        linear = torch.zeros(sizes[0], outputs) if config.linear_part else None
+        self.register_buffer("linear", linear)
 
     def fit_scales(self, data: Batch) -> None:
         self.inputs.fit(torch.cat([data.s, data.a], dim=-1))
+        if self.linear is not None:  # ridge regression; the networks learn what it leaves
+            x = self.inputs(torch.cat([data.s, data.a], dim=-1)).cpu().double()
+            gram = x.T @ x + RIDGE * len(x) * torch.eye(x.shape[1], device="cpu")
+            self.linear += torch.linalg.solve(gram, x.T @ self.target_of(data).cpu().double()).to(
+                self.linear
+            )
         self.targets.fit(self.target_of(data))
         # Long rollouts can run away to infinity. Allow twice the data's range on either side.
         low, high = torch.column_stack([data.s_next, data.r]).aminmax(dim=0)
@@ -53,7 +63,7 @@ class Ensemble(nn.Module):
     def forward(self, s: Tensor, a: Tensor, members: slice = slice(None)) -> tuple[Tensor, Tensor]:
         """Mean and standard deviation of (s', r): (K, B, S + 1) each."""
         mean, log_std = self.standardised(s, a, members)
-        mean = self.targets.restore(mean) + F.pad(self.layout.unchanged(s, a), (0, 1))
+        mean = self.targets.restore(mean) + self._baseline(s, a)
         return mean, log_std.exp() * self.targets.std
 
     def predict(self, s: Tensor, a: Tensor) -> Tensor:
@@ -71,8 +81,14 @@ class Ensemble(nn.Module):
         return self.draw(mean, std, draws).flatten(0, 1)[..., :-1]
 
     def target_of(self, batch: Batch) -> Tensor:
-        change = batch.s_next - self.layout.unchanged(batch.s, batch.a)
-        return torch.cat([change, batch.r.unsqueeze(-1)], dim=-1)
+        """What the networks learn: (s' - s, r), less any linear part."""
+        return torch.cat([batch.s_next, batch.r[..., None]], -1) - self._baseline(batch.s, batch.a)
+
+    def _baseline(self, s: Tensor, a: Tensor) -> Tensor:
+        unchanged = F.pad(self.layout.unchanged(s, a), (0, 1))
+        if self.linear is None:
+            return unchanged
+        return unchanged + self.inputs(torch.cat([s, a], dim=-1)) @ self.linear
 
 
 @hot

@@ -52,6 +52,7 @@ def resolve(config: Config, task: Task | None, rows: int, can_earn: bool = True)
         "reward.gradient_penalty": 10.0 if config.reward.residual_input else 0.5,
         "rollout.starts": starts * (PLAIN_STARTS_FACTOR if config.plain else 1),
         "rollout.horizon": 5 if config.plain else 100,
+        "dynamics.linear_part": task is None and config.budget != "paper",
         "rollout.kappa": 0.0,
         "sac.real_ratio": 0.05,
         "sac.beta": 0.5,

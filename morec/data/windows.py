@@ -11,9 +11,9 @@ from morec.errors import MorecError
 STEP_CHOICES = (1, 2, 5, 10, 20, 30, 60)
 FEWEST_STEPS = 50  # per episode, at a step that is chosen automatically
 NOTICEABLE = 0.05  # change per step, in standard deviations
-HISTORY_CHOICES = (1, 2, 3, 4, 6, 8, 12, 16)
+HISTORY_CHOICES = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 MOST_COLUMNS = 256  # of a window that is chosen automatically
-CLOSE_ENOUGH = 1.03  # a longer window must cut the error by more than this factor
+CLOSE_ENOUGH = 1.02  # a longer window must cut the error by more than this factor
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def _typical_length(data: Transitions) -> float:
 
 
 def choose_history(data: Transitions, units: Units, step: int) -> int:
-    """The shortest window that predicts the next reading about as well as any longer one.
+    """Twice the shortest window that predicts the next reading about as well as any longer one.
 
     The judge is a ridge regression on the window and on random nonlinear features of the present,
     so that past readings are not asked to stand in for a nonlinearity.
@@ -133,4 +133,8 @@ def choose_history(data: Transitions, units: Units, step: int) -> int:
         residual = x[test] @ np.linalg.solve(gram, x[~test].T @ y[~test]) - y[test]
         # Under 1% of a column's usual change, further accuracy is not worth a longer window.
         errors.append(np.exp(np.log(np.square(residual).mean(0) / y.var(0) + 1e-4).mean()))
-    return next(h for h, e in zip(choices, errors, strict=True) if e <= CLOSE_ENOUGH * min(errors))
+    enough = next(
+        h for h, e in zip(choices, errors, strict=True) if e <= CLOSE_ENOUGH * min(errors)
+    )
+    # One-step errors are mostly sensor noise. Over many steps, a longer window goes on paying.
+    return 1 if enough == 1 else min(2 * enough, choices[-1])

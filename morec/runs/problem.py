@@ -121,6 +121,8 @@ def error_scale(run: Run, device: torch.device) -> Tensor:
     scale = torch.ones(layout.obs_dim + 1)
     if run.record["data"]["task"]:
         scale[: layout.reading_dim] = torch.tensor(run.units.obs_scale)
+    if "target" in run.record["data"]["about"]:
+        scale[-1] = 0  # the reward is known, so the model's guess at it is never used
     return scale.to(device)
 
 

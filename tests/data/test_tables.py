@@ -190,7 +190,7 @@ def test_windows_hold_earlier_readings_and_mean_actions():
         Windows(data, same, history=9).rows()
 
 
-@pytest.mark.parametrize(("delay", "history"), [(0, 1), (3, 4)])
+@pytest.mark.parametrize(("delay", "history"), [(0, 1), (3, 8)])
 def test_the_models_history_covers_the_plants_delay(delay, history):
     u, x = np.random.default_rng(0).uniform(-1, 1, 2000), np.zeros(2000)
     for t in range(delay, 1999):
