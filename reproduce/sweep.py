@@ -47,6 +47,7 @@ class Group:
     changes: dict[str, Any] = field(default_factory=dict)
     threads: int = 0
     diagnose: bool = False
+    reuse: Path | None = None  # a run whose model and reward serve every seed
 
     @property
     def variant(self) -> str:
@@ -97,7 +98,9 @@ class Group:
         config = morec.Config(budget=self.budget).override(changes)  # type: ignore[arg-type]
         siblings = [self.work / self.name(other, kind) for other in METHODS if other != method]
         donor = next((f for f in siblings if (f / "dynamics.safetensors").exists()), None)
-        run = morec.train(data, config, self.work / self.name(method, kind), reuse=donor)
+        run = morec.train(
+            data, config, self.work / self.name(method, kind), reuse=self.reuse or donor
+        )
         epochs = run.info("policy")
         record = run.result | {
             "format_version": FORMAT_VERSION,
@@ -107,6 +110,7 @@ class Group:
             "behaviour_score": run.record["data"]["behaviour_score"],
             "seconds_per_epoch": epochs[-1]["seconds"] / len(epochs),
             "hardware": hardware(),
+            "reused": run.record["reused"],
             "machine": run.record["machine"],
             "curve": {
                 row["epoch"]: round(row["normalized_score"], 1) for row in epochs if "return" in row

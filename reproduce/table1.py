@@ -33,6 +33,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add(
         "--diagnose", action="store_true", help="also store `morec diagnose` for runs with a filter"
     )
+    add("--reuse", type=Path, help="a run whose model and reward all seeds take over")
     add("--work", type=Path, default=Path("runs/reproduce"), help="where the run folders go")
     add("--workers", type=int, default=1, help="runs at once")
     add(
@@ -75,6 +76,7 @@ def train_missing(args: argparse.Namespace) -> list[str]:
             changes=changes,
             threads=sweep.threads_for(args.workers),
             diagnose=args.diagnose,
+            reuse=args.reuse and args.reuse.resolve(),
         )
         for seed in args.seeds
         for task in tasks

@@ -18,8 +18,8 @@ NEW, LOGGED = "tab:blue", "0.35"
 CURVES = [
     ("dynamics", "holdout_rmse", "Model: held-out RMSE"),
     ("reward", "discriminator_loss", "Dynamics reward: loss"),
-    ("policy", "model_reward", "Policy: scaled reward per model step"),
-    ("policy", "stopped_share", "Share of rollouts that the filter stopped"),
+    ("policy", "model_reward", "Policy: reward in the model"),
+    ("policy", "stopped_share", "Filter: share of rollouts stopped"),
     ("policy", "q", "Critic: mean value"),
     ("policy", "return", "Return in the simulator"),
 ]
@@ -55,7 +55,7 @@ def predictions(run: Run) -> Figure:
         rows = stretch.first_row + step * np.arange(1, len(logged) + 1)
         paths = forecast_stretch(run, model, stretch, FORECAST_STEPS)
         for axes, reading in zip(column, shown, strict=True):
-            axes.plot(rows, logged[:, reading], ".-", ms=2, lw=0.8, color=LOGGED, label="logged")
+            axes.plot(rows, logged[:, reading], lw=3.5, color="0.7", label="logged")
             for index, path in enumerate(paths):
                 x, y = rows[index * FORECAST_STEPS :][: len(path)], path[..., reading]
                 axes.plot(
@@ -106,13 +106,13 @@ def policy_beside_behaviour(run: Run) -> Figure:
                     np.arange(len(s)) * run.config.logs.step,
                     values,
                     color=colour,
-                    lw=1,
+                    lw=1.4,
                     label=label,
                 )
     for axes, name in zip(grid[:, 0], [names[i] for i in shown] + actions, strict=False):
         _label(axes, name)
         if name in target:
-            axes.axhline(target[name], color="tab:red", ls="--", lw=1, label="target")
+            axes.axhline(target[name], color="tab:red", ls="--", lw=1, zorder=1, label="target")
     grid[-1, 0].set_xlabel("rows from the start")
     _legend(figure, grid[0, 0])
     return figure

@@ -1,7 +1,7 @@
 import h5py
 import numpy as np
 import pytest
-from helpers import STEPS, point_mass
+from helpers import STEPS, as_neorl, point_mass
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -13,18 +13,6 @@ from morec.data.files import write_arrays
 @pytest.fixture(scope="module")
 def hopper():
     return collect("hopper-random-v2", 600)
-
-
-def as_neorl(arrays):
-    done = arrays["terminals"] | arrays["timeouts"]
-    return {
-        "obs": arrays["observations"],
-        "next_obs": arrays["next_observations"],
-        "action": arrays["actions"],
-        "reward": arrays["rewards"][:, None],
-        "done": done[:, None].astype(np.float32),
-        "index": np.union1d(np.flatnonzero(done) + 1, [len(done)]).astype(np.float32),
-    }
 
 
 def test_every_container_gives_the_same_transitions(tmp_path, hopper):

@@ -4,15 +4,17 @@ import json
 
 import numpy as np
 import pytest
-from helpers import TINY_SETTINGS
+from helpers import TINY_SETTINGS, as_neorl
 
 from morec.data.collect import collect
 from morec.data.files import write_arrays
 from morec.dynamics import ModelLearner
+from morec.runs.simulate import Simulator
 from morec.settings import EXACT
 from morec.tasks import TASKS
 from reproduce import figures, speed, table1, tables
 from reproduce.plants import PLANTS
+from reproduce.sweep import read_results
 
 
 def record(task, seed, score, **others):
@@ -92,3 +94,21 @@ def test_each_plants_logs_cover_its_target(name):
     assert (readings[50:].min(axis=(0, 1)) < plant.target).all()
     assert (readings[50:].max(axis=(0, 1)) > plant.target).all()
     assert plant.limits[0] <= actions.min() < actions.max() <= plant.limits[1]
+
+
+@pytest.mark.parametrize("suite", ["d4rl", "neorl"])
+def test_all_tasks_train_with_both_algorithms_from_their_own_layouts(tmp_path, monkeypatch, suite):
+    returns = Simulator.returns
+    monkeypatch.setattr(Simulator, "returns", lambda self, policy, _: returns(self, policy, 1))
+    tasks = [task for task in TASKS.values() if task.suite == suite]
+    for task in tasks:
+        arrays = collect(task.name, 120)
+        write_arrays(tmp_path / "data" / task.file_name, as_neorl(arrays) if task.has_x else arrays)
+    arguments = ["--run", "--suite", suite, "--budget", "smoke", "--seeds", "0", "--set"]
+    arguments += [f"{key}={json.dumps(value)}" for key, value in TINY_SETTINGS.items()]
+    table1.main(arguments + [f"--{name}={tmp_path / name}" for name in ("data", "results", "work")])
+    results = read_results([tmp_path / "results"])
+    assert {(r["task"], r["algo"]) for r in results} == {
+        (t.name, a) for t in tasks for a in ("mopo", "mobile")
+    }
+    assert all(np.isfinite(r["normalized_score"]) and r["data"] == "user" for r in results)

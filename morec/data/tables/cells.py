@@ -1,5 +1,6 @@
 """From a sheet's cells to numbers and times. What is in doubt is refused, never guessed."""
 
+import contextlib
 import warnings
 from collections.abc import Sequence
 
@@ -45,6 +46,12 @@ def _bad_cell(sheet: Sheet, column: pd.Series, bad: pd.Series, advice: str) -> M
     return MorecError(f"{sheet.name}: line {line}, column {column.name!r} holds {cell!r}. {advice}")
 
 
+def _plain_text(column: pd.Series) -> pd.Series:
+    """Full-width digits, special spaces and the minus sign become ASCII."""
+    text = text_of(column)
+    return text if text.str.isascii().all() else text.str.normalize("NFKC").str.replace("−", "-")
+
+
 def _split(column: pd.Series) -> tuple[pd.Series, pd.Series]:
     """The cells that are numbers already, and the cleaned text of the others that are not empty."""
     if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
@@ -52,8 +59,8 @@ def _split(column: pd.Series) -> tuple[pd.Series, pd.Series]:
     typed = pd.Series(False, column.index)
     if column.dtype == object:
         typed = column.map(lambda cell: isinstance(cell, int | float)).astype(bool)
-    text = text_of(column[~typed]).str.lower().str.replace("−", "-").str.strip("'")
-    text = text.str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
+    text = _plain_text(column[~typed]).str.lower().str.strip("'")
+    text = text.str.replace(r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2", regex=True)  # accountants' minus
     text = text[~text.isin(MISSING)]
     words = text.isin(list(SWITCHES))
     text = text.mask(words, text[words].map(SWITCHES)) if words.any() else text
@@ -62,6 +69,9 @@ def _split(column: pd.Series) -> tuple[pd.Series, pd.Series]:
 
 def decimal_mark(sheet: Sheet, names: Sequence[str]) -> str:
     """The one mark that fits all these columns."""
+    texts = [c for c in map(sheet.column, names) if not types.is_numeric_dtype(c)]
+    if sheet.separator != ";" and not any(text_of(c).str.contains(",").any() for c in texts):
+        return "point"
     fitting, doubt = set(MARKS), None
     for name in names:
         column = sheet.column(name)
@@ -93,6 +103,9 @@ def decimal_mark(sheet: Sheet, names: Sequence[str]) -> str:
 def numbers(sheet: Sheet, name: str, mark: str) -> np.ndarray:
     """A column as float64, with NaN where a cell is empty."""
     column = sheet.column(name)
+    with contextlib.suppress(ValueError):  # most columns are plain numbers, and read at once
+        if mark == "point" and isinstance(column.dtype, pd.StringDtype):
+            column = column.astype("float64[pyarrow]").astype("float64")
     values, text = _split(column)
     decimal, thousands = MARKS[mark]
     readable = text.str.fullmatch(_written_with(decimal, thousands))
@@ -120,7 +133,7 @@ def seconds(sheet: Sheet, name: str, mark: str | None, time_format: str | None) 
     any_number = "|".join(_written_with(*marks) for marks in MARKS.values())
     if text.empty or (time_format is None and text[:1].str.fullmatch(f"(?:{any_number})").all()):
         return numbers(sheet, name, mark or decimal_mark(sheet, [name]))
-    text = text_of(column)[text.index].str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
+    text = _plain_text(column)[text.index].str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     if time_format is None and text.str.fullmatch(CLOCK).all():
         clock = _since_first(pd.to_timedelta(text), column)
         return clock + 86400 * np.cumsum(np.diff(clock, prepend=0) < -43200)  # past midnight
@@ -158,7 +171,7 @@ def _date_readings(text: pd.Series, time_format: str | None) -> list[pd.Series]:
         return [dates if dates.notna().all() else parse("mixed")]
     orders = [True] if "." in sample[:3] else [True, False]  # 1.2.2024 is day first everywhere
     fields = (
-        text.str[:6].drop_duplicates().str.extract(r"^(\d\d?)[/-](\d\d?)[/-]").astype(float).max()
+        text.str[:6].drop_duplicates().str.extract("^([0-9]+)[/-]([0-9]+)[/-]").astype(float).max()
     )
     if (fields > 12).any():
         orders = [bool(fields[0] > 12)]

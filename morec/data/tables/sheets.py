@@ -29,6 +29,7 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
 }  # fmt: skip
 CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gb18030", "cp949")
+STRAY_BYTES = "UTF-8 but for a few bytes"
 NUMBER_LIKE = re.compile(r"\s*[-+−(]?[.,]?\d[\d\s.,:/'+\-TZeE)]*\s*")
 SUMMARY_ROW = re.compile(r"(grand )?(totals?|sum|summe|average|mean)\b", re.IGNORECASE)
 
@@ -165,18 +166,24 @@ def _decodings(raw: bytes, path: Path) -> Iterator[str]:
     encoding = next((name for mark, name in MARKS.items() if raw.startswith(mark)), None)
     if encoding is None and raw[:200].count(0) > len(raw[:200]) / 4:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    for name in [encoding] if encoding else ["utf-8", *CODE_PAGES]:
+    for name in [encoding] if encoding else ["utf-8", *CODE_PAGES, STRAY_BYTES]:
         try:
-            text = raw.decode(name)
+            text = _mixed(raw) if name == STRAY_BYTES else raw.decode(name)
         except UnicodeDecodeError:
             continue
         if "\0" in text.rstrip("\0"):
             break
         yield text.rstrip("\0")
-        if name in (encoding, "utf-8", CODE_PAGES[-1]):
+        if name in (encoding, "utf-8", STRAY_BYTES):
             return
     if encoding or 0 in raw:
         raise MorecError(f"{path} is not a text table, or is damaged. Save it again as UTF-8 CSV.")
+
+
+def _mixed(raw: bytes) -> str:
+    """UTF-8, in which the bytes that are not are read as cp1252."""
+    strays = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+    return raw.decode("utf-8", "surrogateescape").translate(strays)
 
 
 def _find_header(
