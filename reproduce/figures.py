@@ -28,7 +28,7 @@ def dynamics_reward(run: Run, rollouts: int) -> Figure:
         cloned = bench.trace(clone_behaviour(run, bench.rows).sample, starts, filtered=False)
         learned = {f: bench.trace(load_actor(run).sample, starts, f) for f in (False, True)}
     logits = bench.reward.logits_of(cloned.s, cloned.a, torch.stack([cloned.s_next, cloned.truth]))
-    model, true = bench.reward.from_logit(logits)
+    model, true = bench.reward.from_logit(logits).numpy()
     figure = Figure((10, 7), layout="constrained")
     figure.suptitle(
         f"{Path(run.record['data']['name']).name}, {run.config.budget} budget", parse_math=False
@@ -37,7 +37,7 @@ def dynamics_reward(run: Run, rollouts: int) -> Figure:
     titles = "Dynamics reward of the model's step", "…of the true step", "True minus model"
     for axes, values, title in zip(clouds, (model, true, true - model), titles, strict=True):
         axes.hexbin(
-            cloned.error.clamp(min=1e-6),
+            cloned.error.clamp(min=1e-6).numpy(),
             values,
             xscale="log",
             gridsize=45,

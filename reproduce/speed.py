@@ -107,7 +107,7 @@ class Epoch:
                 work()
             return counter.get_total_flops()
 
-        return self.parts(counted, 1, 2)  # in float32, which adds no padding
+        return self.parts(counted, 1, 20)  # in float32, which adds no padding
 
 
 def epoch_figures(algo: str, rates: dict[str, float]) -> dict[str, Any]:

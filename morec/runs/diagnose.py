@@ -121,12 +121,13 @@ def _selection(bench: Bench, trace: Trace, policy: Policy) -> dict[str, float]:
     )(s, a, candidates)
     # The student learns as in training: in the run's precision, on other rollouts than these.
     student = DistilledReward(bench.reward, model, config.rollout.draws)
+    features = bench.reward.features(s, a, candidates)
     with running(run_precision(bench.run)):
         student.refresh(
             *roll_out(bench.unfiltered, policy, bench.rows.sample(200).s, HORIZON).batch[:2]
         )
         with torch.no_grad():
-            imitated = student.student(bench.reward.features(s, a, candidates))[..., 0]
+            imitated = student.student(features)[..., 0]
     return {
         "mae_filtered": float(errors.gather(0, choice[None]).mean()),
         "mae_unfiltered": float(errors.mean()),
