@@ -20,21 +20,23 @@ def say(message: str) -> None:
 @contextmanager
 def progress(stage: str, total: int, done: int = 0) -> Iterator[Callable[..., None]]:
     """Yield `report(done, note="")`. It shows a bar on a terminal, and writes lines to a log."""
-    began, first, logged = time.monotonic(), done, -float("inf")
-    columns = (
-        TextColumn(f"{stage:<10}", markup=False),
-        BarColumn(20),
-        TextColumn("{task.description}", markup=False),
-    )
+    began, logged = time.monotonic(), -float("inf")
+    marks = [(began, float(done))]  # the start, then the first report
+    label = TextColumn(f"{stage:<10}", markup=False)
+    columns = label, BarColumn(20), TextColumn("{task.description}", markup=False)
     with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
         task = bar.add_task("starting", total=total, completed=done)
 
         def report(done: float, note: str = "") -> None:
             nonlocal logged
-            now = time.monotonic()
-            left = (now - began) * max(total - done, 0) / max(done - first, 1e-9)
-            clock = [timedelta(seconds=round(min(seconds, 1e8))) for seconds in (now - began, left)]
-            text = f"{done / total:4.0%}  {clock[0]} gone, {clock[1]} remaining  {note}".rstrip()
+            now, (since, then) = time.monotonic(), marks[-1]
+            if len(marks) == 1:  # the first step pays for setting up, so it says little of the rest
+                marks.append((now, done))
+                if done < total:
+                    return bar.update(task, completed=done, description=note)
+            left = (now - since) * max(total - done, 0) / max(done - then, 1e-9)
+            gone, remaining = (timedelta(seconds=round(min(x, 1e8))) for x in (now - began, left))
+            text = f"{done / total:4.0%}  {gone} gone, {remaining} remaining  {note}".rstrip()
             bar.update(task, completed=done, description=text)
             if not console.is_terminal and (now - logged > LOG_SECONDS or done >= total):
                 say(f"{stage:<10} {text}")

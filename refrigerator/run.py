@@ -21,8 +21,8 @@ from refrigerator.paper import RETURNS
 
 FORMAT_VERSION = 1
 SWEEP = {
-    "gradient steps of the model": {steps: with_model_steps(steps) for steps in (30, 300, 3000)},
-    "steps of data": {steps: Setting(data_steps=steps) for steps in (200, 2000, 20000)},
+    "gradient steps of the model": {steps: with_model_steps(steps) for steps in (30, 150, 1500)},
+    "steps of data": {steps: Setting(data_steps=steps) for steps in (200, 2000, 6000)},
 }
 SMOKE = Setting(
     400,
