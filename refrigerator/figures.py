@@ -197,6 +197,9 @@ def sweep(results: Mapping[str, Mapping[str, Any]]) -> Figure:
             )
             if name in METHODS:
                 axes.loglog(x, values, ".", color=colour)
+        for axes, ticks in ((top, (12, 20, 50, 100, 240)), (bottom, (0.2, 0.3, 0.5, 1))):
+            axes.set_yticks(ticks, map(str, ticks))
+            axes.set_yticks([], minor=True)
         top.set_ylabel("minus the return (lower is better)")
         bottom.set(xlabel=axis, ylabel="one-step error off the data (°C)")
         bottom.set_xticks(x, map(str, x))
