@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from morec.data.transitions import Transitions
 
 Inline = tyro.conf.arg(name="")
-SMOKE_ROWS = 5000  # regenerating a million would take longer than the whole smoke run
 
 
 @dataclass(frozen=True)
@@ -60,8 +59,9 @@ class Train:
     """Print the result as JSON."""
 
     def __call__(self) -> None:
-        smoke = {"regenerated_rows": SMOKE_ROWS} if self.config.budget == "smoke" else {}
-        data = self.source.load(**smoke)
+        from morec.data.load import rows_to_regenerate
+
+        data = self.source.load(regenerated_rows=rows_to_regenerate(self.config.budget))
         from morec.runs.pipeline import train
 
         run = train(data, self.config, self.out, reuse=self.reuse, tensorboard=self.tensorboard)

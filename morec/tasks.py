@@ -22,6 +22,11 @@ _REFERENCE_RETURNS = {
 _NEORL_LEVELS = {"L": "low", "M": "medium", "H": "high"}
 
 
+def normalised_score(low: float, high: float, episode_return: float) -> float:
+    """0 at a random policy's return, `low`, and 100 at an expert's, `high`."""
+    return 100 * (episode_return - low) / (high - low)
+
+
 @dataclass(frozen=True)
 class Task:
     name: str
@@ -60,9 +65,7 @@ class Task:
         return self.name.removesuffix("-v2").replace("-", "_") + "-v2.hdf5"
 
     def score(self, episode_return: float) -> float:
-        """The normalised score: 0 is a random policy and 100 an expert."""
-        low, high = _REFERENCE_RETURNS[self.suite, self.robot]
-        return 100 * (episode_return - low) / (high - low)
+        return normalised_score(*_REFERENCE_RETURNS[self.suite, self.robot], episode_return)
 
     def fallen(self, observations: Any) -> Any:
         """Whether each row of a numpy array or a tensor ends its episode."""

@@ -21,7 +21,7 @@ from morec.nets import MLP, cosine_decay
 from morec.ppo import PPO, GaussianMLP, lambda_returns
 from morec.reward import DynamicsReward, RewardLearner
 from morec.rollout import TransitionFilter, World
-from morec.runs.stages import reseed
+from morec.runs.stages import learn, reseed
 from refrigerator import env
 
 Controller = env.Controller
@@ -70,18 +70,11 @@ def fit(
     reseed(seed, "dynamics")
     train, held_out = rows.split(model_config.holdout)
     only_temperature = torch.tensor([1.0, 0.0])
-    model = _run(ModelLearner(train, held_out, model_config, only_temperature))
+    model = learn(ModelLearner(train, held_out, model_config, only_temperature))
     reseed(seed, "reward")
     return Learned(
-        rows, model, _run(RewardLearner(train, held_out, model, reward_config, only_temperature))
+        rows, model, learn(RewardLearner(train, held_out, model, reward_config, only_temperature))
     )
-
-
-def _run(learner: Any) -> Any:
-    for epoch in range(learner.epochs):
-        if learner.run_epoch(epoch) is None:
-            break
-    return learner.finish()
 
 
 def make_world(model: Ensemble, reward: nn.Module | None = None) -> World:

@@ -12,6 +12,7 @@ from typing import Any
 
 import morec
 from morec.atomic import write_json
+from morec.data.load import rows_to_regenerate
 from morec.errors import MorecError, require
 from morec.progress import say
 from morec.tasks import TASKS, task_in_file_name
@@ -71,8 +72,8 @@ class Group:
         """Train what is missing. Returns a message for each run that failed."""
         failures = []
         try:
-            rows = {"regenerated_rows": 5000} if self.budget == "smoke" else {}
-            data = morec.load_dataset(self.file or self.task, self.task, **rows)  # type: ignore[arg-type]
+            rows = rows_to_regenerate(self.budget)
+            data = morec.load_dataset(self.file or self.task, self.task, regenerated_rows=rows)
         except (MorecError, OSError) as error:
             return [f"{self.task}, seed {self.seed}: {error}"]
         for method in sorted(self.missing(), key=list(METHODS).index):

@@ -8,6 +8,7 @@ from morec.buffer import Batch, Layout, Rows
 from morec.cli import main
 from morec.config import DynamicsConfig
 from morec.dynamics import ModelLearner
+from morec.runs.stages import learn
 
 TINY_SETTINGS = {
     "dynamics.epochs": 2,
@@ -49,13 +50,6 @@ def linear_rows(count=4000, noise=(0.05, 0.2)):
     s, a = torch.randn(count, 2), torch.rand(count, 1) * 2 - 1
     s_next = 0.9 * s + 0.5 * a + torch.tensor(noise) * torch.randn(count, 2)
     return Rows(Batch(s, a, s[:, 0], s_next, torch.zeros(count)).pack(), Layout(2, 1))
-
-
-def learn(learner):
-    for epoch in range(learner.epochs):
-        if learner.run_epoch(epoch) is None:
-            break
-    return learner.finish()
 
 
 def fit_model(rows, **settings):

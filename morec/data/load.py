@@ -20,6 +20,11 @@ REGENERATED_ROWS = 1_000_000
 ARRAY_SUFFIXES = (".npz", ".hdf5", ".h5")
 
 
+def rows_to_regenerate(budget: str) -> int:
+    """Regenerating a million rows would take longer than a whole smoke run."""
+    return 5000 if budget == "smoke" else REGENERATED_ROWS
+
+
 def load_dataset(
     source: Any,
     task: str | None = None,

@@ -21,9 +21,8 @@ def forecast(model: Ensemble, s: Tensor, actions: Tensor, context: Tensor | None
     readings, path = model.layout.reading_dim, []
     s = s.expand(model.elites.stop, -1, -1)
     for step, a in enumerate(actions):
-        s = model(s, a.expand(len(s), -1, -1), model.elites)[0].clamp(model.low, model.high)[
-            ..., :-1
-        ]
+        mean, _ = model(s, a.expand(len(s), -1, -1), model.elites)
+        s = mean.clamp(model.low, model.high)[..., :-1]
         if context is not None:
             s[..., readings - context.shape[-1] : readings] = context[step]
         path.append(s[..., :readings])

@@ -15,7 +15,7 @@ from morec.envs import make_env, make_gym_env
 from morec.errors import MorecError
 from morec.progress import say
 from morec.runs.policy import Policy
-from morec.tasks import EPISODE_STEPS, TASKS
+from morec.tasks import EPISODE_STEPS, TASKS, normalised_score
 
 EPISODES = 10
 FIRST_SEED = 1_000_000  # apart from any seed that data was collected with
@@ -65,10 +65,8 @@ def find_simulator(data: dict[str, Any], env_id: str | None) -> Simulator | None
     if recorded["id"] not in gymnasium.registry:
         say(f"The data's environment, {recorded['id']}, is not installed: returns are estimated.")
         return None
-    score = None
-    if reference := data["about"].get("reference_returns"):
-        low, high = reference
-        score = lambda value: 100 * (value - low) / (high - low)  # noqa: E731
+    reference = data["about"].get("reference_returns")
+    score = partial(normalised_score, *reference) if reference else None
     make = partial(make_gym_env, recorded["id"], **json.loads(recorded["kwargs"]))
     try:
         return _checked(Simulator(make, score), recorded["id"], data)

@@ -48,6 +48,14 @@ def restore(module: Module, run: Run, name: str) -> Module:
     return module
 
 
+def learn(learner: Any) -> Any:
+    """Run a model or reward learner to its end in memory, with no run folder."""
+    for epoch in range(learner.epochs):
+        if learner.run_epoch(epoch) is None:
+            break
+    return learner.finish()
+
+
 def run_stage(
     run: Run,
     stage: str,

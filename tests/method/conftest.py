@@ -1,9 +1,10 @@
 import pytest
 import torch
-from helpers import fit_model, learn, linear_rows
+from helpers import fit_model, linear_rows
 
 from morec.config import RewardConfig
 from morec.reward import RewardLearner
+from morec.runs.stages import learn
 
 
 @pytest.fixture(scope="session")

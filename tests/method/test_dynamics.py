@@ -1,12 +1,13 @@
 import pytest
 import torch
-from helpers import fit_model, learn, linear_rows
+from helpers import fit_model, linear_rows
 from scipy import stats
 
 from morec.buffer import Batch, Layout, Ring
 from morec.config import DynamicsConfig
 from morec.dynamics import Ensemble, ModelLearner, model_loss, squared_errors
 from morec.nets import MLP, Adam
+from morec.runs.stages import learn
 
 
 def test_model_loss_is_the_gaussian_likelihood():

@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 import torch
-from helpers import learn, linear_rows
+from helpers import linear_rows
 from scipy import special, stats
 
 from morec.config import RewardConfig
 from morec.nets import MLP
 from morec.ppo import PPO, GaussianMLP, clipped_loss, lambda_returns
 from morec.reward import DynamicsReward, RewardLearner, discriminator_loss, objective
+from morec.runs.stages import learn
 
 PAPERS = {"residual_input": False, "model_negatives": 0.0, "gradient_penalty": 0.5}
 
