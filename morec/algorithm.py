@@ -11,12 +11,14 @@ from morec.buffer import Batch, Ring, Rows
 from morec.config import Config, given
 from morec.dynamics import Ensemble
 from morec.fast.distill import DistilledReward
+from morec.fast.fuse import fuse
 from morec.nets import cosine_decay
 from morec.reward import DynamicsReward
-from morec.rollout import Score, TransitionFilter, World, roll_out
+from morec.rollout import Score, TransitionFilter, World, look_ahead, roll_out
 from morec.sac import SAC
 
 POOR_REWARD_QUANTILE = 0.01
+TYPICAL_SCORE_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class PolicyLearner(nn.Module):
         self.poor_reward = data.spread().r.quantile(POOR_REWARD_QUANTILE)
         lowest_target = None
         if config.algo == "mobile":  # its published floor of 0 is wrong for negative returns
-            lowest_target = self.poor_reward.clamp(max=0) / (1 - config.sac.gamma)
+            lowest_target = self.poor_reward.clamp(max=0) / (1 - given(config.sac.gamma))
             lowest_target *= rollout.stop_value != "zero"
         seen = data.layout._replace(history=config.logs.history).obs_dim
         self.sac = SAC(data.obs_dim, data.action_dim, config.sac, lowest_target, seen)
@@ -68,7 +70,14 @@ class PolicyLearner(nn.Module):
         if reward is not None and config.speed.distill:
             self.student = DistilledReward(reward, model, rollout.draws)
         self.world = make_world(problem, model, self.student or reward, config)
+        self.typical_score = None
+        if reward is not None and rollout.soft_stop and rollout.min_reward:
+            s, a, *_ = data.sample(TYPICAL_SCORE_ROWS)
+            self.typical_score = (
+                make_world(problem, model, reward, config).step(s, a).score.median()
+            )
         self.mopo_penalty = partial(mopo.uncertainty, problem.column_scale)
+        self.updates = [fuse(partial(self._update, flag), self.sac) for flag in (False, True)]
 
     def run_epoch(self, epoch: int) -> dict[str, float]:
         return self.generate() | self.improve(epoch)
@@ -80,20 +89,31 @@ class PolicyLearner(nn.Module):
         if self.student is not None and len(self.buffer) == 0:
             self.student.refresh(*self.data.spread()[:2])
         policy, horizon = self.sac.actor.sample, given(rollout.horizon)
-        batch, stopped, u, *_ = roll_out(self.world, policy, starts.s, horizon, self.mopo_penalty)
+        rollouts = roll_out(self.world, policy, starts.s, horizon, self.mopo_penalty)
+        batch, stopped, u = rollouts.batch, rollouts.stopped, rollouts.penalty
         s, a, r, s_next, terminal = batch
         if self.config.algo == "mopo":
             r = r - given(sac.beta) * u  # line 8
         if rollout.stop_value == "critic":  # a terminal would pay for escaping negative rewards
             r, terminal = torch.where(stopped, r.minimum(self.poor_reward), r), terminal * ~stopped
-        self.buffer.add(Batch(s, a, r, s_next, terminal).pack())
+        elif self.typical_score is not None:
+            terminal = torch.maximum(terminal, self.soft_stop(rollouts.score))
+        rows, steps = Batch(s, a, r, s_next, terminal), given(sac.lookahead)
+        self.buffer.add(look_ahead(rows, rollouts.origin, steps, given(sac.gamma)).pack())
         agreement = self.student.refresh(s, a) if self.student else {}
         return agreement | {
             "rollout_length": len(r) / len(starts.s),
             "stopped_share": float(stopped.sum()) / len(starts.s),
+            "ending_share": float(terminal.mean()),
             "model_reward": float(batch.r.mean()),
             "model_std": float(u.mean()),
         }
+
+    def soft_stop(self, score: Tensor) -> Tensor:
+        """The share of its future that a step forfeits: none at a typical score, most at r_min."""
+        rollout, typical = self.config.rollout, given(self.typical_score)
+        doubt = (typical - score) / (typical - rollout.min_reward).clamp(min=1e-6)
+        return given(rollout.soft_stop) * doubt.clamp(0, 1)
 
     def improve(self, epoch: int) -> dict[str, float]:
         """Line 10."""
@@ -101,10 +121,13 @@ class PolicyLearner(nn.Module):
         self.sac.actor_optimiser.lr = config.actor_lr * cosine_decay(epoch / self.epochs)
         for step in range(epoch * config.updates, (epoch + 1) * config.updates):
             batch = self.mixed_batch()
-            loss = self.sac.update(batch, with_actor=step % config.actor_every == 0)
+            loss = self.updates[step % config.actor_every == 0](batch.pack())
         with torch.no_grad():
             q = self.sac.critics(batch.s, batch.a).mean()
         return {"critic_loss": float(loss), "q": float(q), "alpha": float(self.sac.alpha)}
+
+    def _update(self, with_actor: bool, rows: Tensor) -> Tensor:
+        return self.sac.update(Batch.unpack(rows, self.data.obs_dim), with_actor)
 
     def mixed_batch(self) -> Batch:
         """Rows from the data and from the model buffer. MOBILE penalises only the latter."""

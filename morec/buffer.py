@@ -60,7 +60,10 @@ class Rows:
         return len(self.index)
 
     def __getitem__(self, positions: Tensor | slice) -> Batch:
-        return Batch.unpack(_take(self.table, self.index[positions]), self.obs_dim)
+        return Batch.unpack(self.packed(positions), self.obs_dim)
+
+    def packed(self, positions: Tensor | slice) -> Tensor:
+        return _take(self.table, self.index[positions])
 
     def subset(self, positions: Tensor) -> "Rows":
         return Rows(self.table, self.layout, self.index[positions])

@@ -104,8 +104,12 @@ class RewardConfig(_Checked):
     """Rounds between two kept discriminators (H)."""
     model_negatives: float = _within(0.5, 0, 1)
     """Share of the fakes that the dynamics ensemble makes. The paper has none."""
+    action_negatives: float | None = _within(None, 0, 1)
+    """Share of the fakes, out of those, that answer unlogged actions. None is 0.3 on a task."""
     residual_input: bool = True
     """Also show the discriminator how far s' is from the ensemble's mean. The paper does not."""
+    disagreement_weight: float | None = _within(None, 0)
+    """With the residual, show it how far the elites disagree, at this scale. None: 10 on a task."""
     stop_quantile: float = _within(0.005, 0, 0.5)
     """Calibrate on this low quantile of the held-out steps' scores. 0 leaves Eq. 3 as it is."""
     stop_margin: float = _within(2.0, 0)
@@ -128,6 +132,9 @@ class RolloutConfig(_Checked):
     """Softmax temperature; 0 is argmax. None takes the task's."""
     min_reward: float = _within(0.6, 0)
     """A rollout stops at a dynamics reward under this (r_min). 0 never stops."""
+    soft_stop: float | None = _within(None, 0, 1)
+    """A step just above r_min forfeits this share of its future value, and a typical one none.
+    It needs --rollout.stop-value zero. None is 0.03 on robots that can fall, else 0."""
     stop_value: Literal["auto", "zero", "critic"] = "auto"
     """zero: a stop is terminal, as in the paper. critic: its row gets a very poor reward, and the
     critic values what follows. auto is zero on the paper's tasks, and critic on other data."""
@@ -153,8 +160,10 @@ class SacConfig(_Checked):
     """Hidden layer widths of the actor and the critics."""
     critics: int = _within(2, 1)
     """Number of critics."""
-    gamma: float = _within(0.99, 0, 0.9999)
-    """Discount factor."""
+    layer_norm: bool | None = None
+    """Normalise the critics' hidden layers. None: only with --plain, on robots that can fall."""
+    gamma: float | None = _within(None, 0, 0.9999)
+    """Discount factor. None is 0.99, or 0.997 where a soft stop shortens the horizon instead."""
     tau: float = _within(0.01, 0, 1)
     """Smoothing of the target critics."""
     actor_lr: float = _within(6e-4, 0)
@@ -171,6 +180,8 @@ class SacConfig(_Checked):
     """Put the entropy bonus in the critic's target. None takes the task's."""
     actor_every: int = _within(2, 1)
     """Critic updates per actor update."""
+    lookahead: int | None = _within(None, 1, 100)
+    """Model steps in a critic's target (n-step returns). None is 1, or 4 where tuning chose it."""
 
 
 @dataclass(frozen=True)
@@ -188,7 +199,7 @@ class LogsConfig(_Checked):
     action_high: tuple[float, ...] | None = _within(None, -math.inf)
     """Highest allowed value of each action. None is the task's, or the highest logged."""
     fit_budget: bool = True
-    """Shrink the quick budget for a small data set that has no task."""
+    """Shrink the quick budget for robots that can fall, and for small data that has no task."""
 
 
 @dataclass(frozen=True)

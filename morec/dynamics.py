@@ -8,7 +8,7 @@ from torch.nn import functional as F
 
 from morec.buffer import Batch, Layout, Rows
 from morec.config import DynamicsConfig
-from morec.fast.mode import hot
+from morec.fast.fuse import fuse
 from morec.nets import MLP, Adam, Standardiser, cosine_decay, gaussian_log_density
 
 MOST_PASSES_PER_EPOCH = 5
@@ -68,7 +68,11 @@ class Ensemble(nn.Module):
 
     def predict(self, s: Tensor, a: Tensor) -> Tensor:
         """The elites' mean s': (B, S)."""
-        return self(s, a, self.elites)[0].mean(dim=0)[..., :-1]
+        return self.elite_means(s, a).mean(dim=0)
+
+    def elite_means(self, s: Tensor, a: Tensor) -> Tensor:
+        """Each elite's mean s': (M, B, S)."""
+        return self(s, a, self.elites)[0][..., :-1]
 
     def draw(self, mean: Tensor, std: Tensor, draws: int) -> Tensor:
         """`draws` samples of (s', r) from each member: (draws, K, B, S + 1)."""
@@ -91,7 +95,6 @@ class Ensemble(nn.Module):
         return unchanged + self.inputs(torch.cat([s, a], dim=-1)) @ self.linear
 
 
-@hot
 def model_loss(model: Ensemble, batch: Batch, nll_beta: float) -> Tensor:
     """Eq. 1, negated and summed over members. Each member has its own rows: (K, B, ·).
 
@@ -140,6 +143,11 @@ class ModelLearner(nn.Module):
         if config.bootstrap:
             shape = (config.members, len(train))
             self.resample = torch.randint(len(train), shape, dtype=torch.int32)
+        self.descend = fuse(self._descend, self.live, self.optimiser)
+
+    def _descend(self, rows: Tensor) -> Tensor:
+        batch = Batch.unpack(rows, self.rows.obs_dim)
+        return self.optimiser.descend(model_loss(self.live, batch, self.config.nll_beta))
 
     def run_epoch(self, epoch: int) -> dict[str, float] | None:
         """Fit for one epoch. None means that fitting has stopped early."""
@@ -153,8 +161,7 @@ class ModelLearner(nn.Module):
             positions = self.rows.positions(config.members, config.batch_size)
             if self.resample is not None:
                 positions = self.resample.gather(1, positions)
-            batch = self.rows[positions]
-            loss = self.optimiser.descend(model_loss(self.live, batch, config.nll_beta))
+            loss = self.descend(self.rows.packed(positions))
         self._keep_best()
         rmse = self.best_error.sort().values[self.model.elites].mean().sqrt()
         return {"model_loss": float(loss), "holdout_rmse": float(rmse)}

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim.adamw import adamw
 
-from morec.fast.mode import affine, relu
+from morec.fast.mode import MODE, affine, relu
 
 FUSING_DEVICES = ("cpu", "cuda", "mps", "xpu", "meta")
 
@@ -69,6 +69,8 @@ class Standardiser(nn.Module):
 class Adam(nn.Module):
     """torch's fused AdamW, as a module, so that its moments are saved with the weights."""
 
+    rate: Tensor
+
     def __init__(
         self,
         parameters: Iterable[Tensor],
@@ -78,7 +80,10 @@ class Adam(nn.Module):
     ) -> None:
         super().__init__()
         self.trained = list(parameters)
-        self.lr, self.weight_decay, self.max_norm = lr, weight_decay, max_norm
+        self.weight_decay, self.max_norm = weight_decay, max_norm
+        # A fused step would take a number as fixed, so it reads the learning rate from a tensor.
+        self.register_buffer("rate", torch.zeros(()), persistent=False)
+        self.lr = lr
         self.state: list[list[Tensor]] = [[], [], []]
         for index, parameter in enumerate(self.trained):
             zeros = torch.zeros_like(parameter)
@@ -86,6 +91,15 @@ class Adam(nn.Module):
             for group, (name, tensor) in zip(self.state, fresh.items(), strict=True):
                 self.register_buffer(f"{name}{index}", tensor)
                 group.append(tensor)
+
+    @property
+    def lr(self) -> float:
+        return self._lr
+
+    @lr.setter
+    def lr(self, value: float) -> None:
+        self._lr = value
+        self.rate.fill_(value)
 
     def descend(self, loss: Tensor) -> Tensor:
         """Take one step down `loss`, and return it detached."""
@@ -99,9 +113,10 @@ class Adam(nn.Module):
                 torch._foreach_mul_(gradients, (self.max_norm / (norm + 1e-6)).clamp(max=1))
             adamw(
                 self.trained, gradients, means, squares, [], counts,
-                fused=loss.device.type in FUSING_DEVICES,
+                fused=loss.device.type in FUSING_DEVICES and not MODE.tracing,
+                differentiable=MODE.tracing,  # the form that keeps the step count in a tensor
                 amsgrad=False, beta1=0.9, beta2=0.999, eps=1e-8, maximize=False,
-                lr=self.lr, weight_decay=self.weight_decay,
+                lr=self.rate if MODE.tracing else self.lr, weight_decay=self.weight_decay,
             )  # fmt: skip
         return loss.detach()
 

@@ -29,8 +29,8 @@ MEMBERS_AT_ONCE = 8  # bounds the memory that the discriminators' activations ta
 class DynamicsReward(nn.Module):
     """r^D(s, a, s') of Eq. 3, from the last L discriminators.
 
-    s' may hold several candidates per row: (..., B, S). A caller that has the ensemble's
-    prediction at hand passes it as `predicted`.
+    s' may hold several candidates per row: (..., B, S). A caller that has the elites' means at
+    hand, (M, B, S), passes them as `means`.
     """
 
     slope: Tensor
@@ -45,8 +45,10 @@ class DynamicsReward(nn.Module):
         self.inputs = Standardiser(layout.obs_dim + layout.action_dim)
         self.changes = Standardiser(layout.obs_dim)
         # A bound method, so that the model's weights are not stored a second time.
-        self.predict, self.uses_residual = model.predict, config.residual_input
+        self.elite_means, self.uses_residual = model.elite_means, config.residual_input
+        self.disagreement_weight = (config.disagreement_weight or 0) * config.residual_input
         width = (2 + self.uses_residual) * layout.obs_dim + layout.action_dim
+        width += self.disagreement_weight > 0
         self.sizes = [width, *config.hidden, 1]
         self.discriminators = MLP(self.sizes, self.count).requires_grad_(False)
         self.register_buffer("residual_std", torch.ones(layout.obs_dim))
@@ -58,24 +60,31 @@ class DynamicsReward(nn.Module):
         """Residuals are standardised, with more weight on the columns that err the most."""
         self.inputs.fit(torch.cat([data.s, data.a], dim=-1))
         self.changes.fit(data.s_next - self.layout.unchanged(data.s, data.a))
-        residual = held_out.s_next - self.predict(held_out.s, held_out.a)
+        residual = held_out.s_next - self.elite_means(held_out.s, held_out.a).mean(dim=0)
         varies = self.changes.std > 1e-8
         self.residual_std = residual.square().mean(dim=0).sqrt().clamp(min=1e-8) * varies
         error = self.residual_std * column_scale
         emphasis = LARGE_ERROR_EMPHASIS * error / error.square().sum().div(varies.sum()).sqrt()
         self.residual_weight = torch.where(varies, (1 + emphasis**2).sqrt() / self.residual_std, 0)
 
-    def features(
-        self, s: Tensor, a: Tensor, s_next: Tensor, predicted: Tensor | None = None
-    ) -> Tensor:
+    def features(self, s: Tensor, a: Tensor, s_next: Tensor, means: Tensor | None = None) -> Tensor:
         parts = [
             self.inputs(torch.cat([s, a], dim=-1)).expand(*s_next.shape[:-1], -1),
             self.changes(s_next - self.layout.unchanged(s, a)),
         ]
         if self.uses_residual:
-            predicted = self.predict(s, a) if predicted is None else predicted
-            parts.append((s_next - predicted) * self.residual_weight)
+            means = self.elite_means(s, a) if means is None else means
+            parts.append((s_next - means.mean(dim=0)) * self.residual_weight)
+            if self.disagreement_weight:
+                spread = self.disagreement_weight * self.disagreement(means)
+                parts.append(spread[:, None].expand(*s_next.shape[:-1], 1))
         return torch.cat(parts, dim=-1)
+
+    def disagreement(self, means: Tensor) -> Tensor:
+        """How far the elites' means lie apart, in held-out errors: (M, B, S) -> (B,)."""
+        varies = self.residual_std > 0
+        offsets = (means - means.mean(dim=0)) * torch.where(varies, 1 / self.residual_std, 0)
+        return (offsets.square().mean(dim=0).sum(dim=-1) / varies.sum().clamp(min=1)).sqrt()
 
     def logit(self, features: Tensor) -> Tensor:
         """log(D / (1 - D)) for the mean D of the discriminators, without rounding D to 0 or 1."""
@@ -89,10 +98,8 @@ class DynamicsReward(nn.Module):
         """Eq. 3, since -log(1 - D) = softplus(logit D). Uncalibrated, slope is 1 and shift 0."""
         return F.softplus(self.slope * logit + self.shift)
 
-    def forward(
-        self, s: Tensor, a: Tensor, s_next: Tensor, predicted: Tensor | None = None
-    ) -> Tensor:
-        return self.from_logit(self.logit(self.features(s, a, s_next, predicted)))
+    def forward(self, s: Tensor, a: Tensor, s_next: Tensor, means: Tensor | None = None) -> Tensor:
+        return self.from_logit(self.logit(self.features(s, a, s_next, means)))
 
     @torch.no_grad()
     def logits_of(self, s: Tensor, a: Tensor, candidates: Tensor) -> Tensor:
@@ -172,6 +179,8 @@ class RewardLearner(nn.Module):
         x = self.reward.inputs(torch.cat([s, a], dim=-1))
         move = self.adversary.act(x)
         real, adversarial, fake = self._transitions(s, a, s_next, move)
+        if count := int((config.action_negatives or 0) * len(s)):
+            fake[:count] = self._unlogged_steps(s[:count], a)
         eta = given(config.gradient_penalty)
         for _ in range(config.steps):
             loss = self.optimiser.descend(discriminator_loss(self.discriminator, real, fake, eta))
@@ -187,16 +196,31 @@ class RewardLearner(nn.Module):
         """Features of the real rows, the adversary's, and those mixed with the model's guesses."""
         reward, guesses = self.reward, int(self.config.model_negatives * len(s))
         adversarial = reward.layout.unchanged(s, a) + reward.changes.restore(move)
-        predicted, guess = None, adversarial
+        means, guess = None, adversarial
         if reward.uses_residual or guesses:
-            mean, std = self.model(s, a, self.model.elites)
-            rows = torch.arange(len(s), device=s.device)
-            guess = self.model.draw(mean, std, 1)[0, rows % len(mean), rows, :-1]
-            predicted = mean.mean(dim=0)[:, :-1]
+            guess, means = self._guess(s, a)
             if reward.uses_residual:
-                adversarial = predicted + reward.residual_std * move
+                adversarial = means.mean(dim=0) + reward.residual_std * move
         fake = torch.cat([guess[:guesses], adversarial[guesses:]])
-        return tuple(reward.features(s, a, x, predicted) for x in (s_next, adversarial, fake))
+        return tuple(reward.features(s, a, x, means) for x in (s_next, adversarial, fake))
+
+    @torch.no_grad()
+    def _unlogged_steps(self, s: Tensor, logged: Tensor) -> Tensor:
+        """Features of the model's steps under actions that are partly another row's.
+
+        Each action keeps its distribution, so where the log's actions ignore the state, as in
+        random data, these are no easier to tell from real steps than any guess of the model.
+        """
+        own, other = logged[: len(s)], logged.roll(1, dims=0)[: len(s)]
+        a = torch.where(torch.rand_like(own) < 0.5, own, other)
+        guess, means = self._guess(s, a)
+        return self.reward.features(s, a, guess, means)
+
+    def _guess(self, s: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
+        """One elite's sample of each row's s', and the elites' means."""
+        mean, std = self.model(s, a, self.model.elites)
+        rows = torch.arange(len(s), device=s.device)
+        return self.model.draw(mean, std, 1)[0, rows % len(mean), rows, :-1], mean[..., :-1]
 
     @torch.no_grad()
     def _keep(self, slot: int) -> None:

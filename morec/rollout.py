@@ -31,11 +31,18 @@ class TransitionFilter:
         self, s: Tensor, a: Tensor, candidates: Tensor, *hints: Any
     ) -> tuple[Tensor, Tensor]:
         """The chosen candidate's index, and whether its rollout stops there: (B,) each."""
+        choice, score = self.choose(s, a, candidates, *hints)
+        return choice, score < self.min_reward
+
+    def choose(
+        self, s: Tensor, a: Tensor, candidates: Tensor, *hints: Any
+    ) -> tuple[Tensor, Tensor]:
+        """The chosen candidate's index and its score: (B,) each."""
         scores = self.reward(s, a, candidates, *hints)
         # Adding Gumbel noise of scale κ and taking the largest samples softmax(scores / κ).
         gumbel = -(-torch.rand_like(scores).clamp(min=1e-20).log()).log()
         choice = (scores + self.kappa * gumbel).argmax(dim=0)
-        return choice, scores.gather(0, choice[None])[0] < self.min_reward
+        return choice, scores.gather(0, choice[None])[0]
 
 
 class Step(NamedTuple):
@@ -43,6 +50,7 @@ class Step(NamedTuple):
     r: Tensor  # (B,)
     s_next: Tensor  # (B, S)
     std: Tensor  # (B, K, S + 1), each consulted member's spread
+    score: Tensor  # (B,), the dynamics reward of s'; 0 with no filter
     stopped: Tensor  # (B,) bool: the filter distrusts this transition
     terminal: Tensor  # (B,) bool: the task ends here
 
@@ -70,16 +78,17 @@ class World:
         elif self.select == "random" or self.transition_filter is None:
             choice = torch.randint(len(candidates), s.shape[:1], device=s.device)
             candidates = _pick(candidates, choice)[None]
-        chosen, stopped = candidates[0], torch.zeros_like(s[:, 0], dtype=torch.bool)
+        chosen, score = candidates[0], torch.zeros_like(s[:, 0])
+        stopped = score.bool()
         if self.transition_filter is not None:
             elites = self.members == (0, self.model.elites.stop)  # then their prediction is at hand
-            predicted = mean[used].mean(dim=0)[:, :-1] if elites else None
-            choice, stopped = self.transition_filter(s, a, candidates[..., :-1], predicted)
-            chosen = _pick(candidates, choice)
+            means = mean[used][..., :-1] if elites else None
+            choice, score = self.transition_filter.choose(s, a, candidates[..., :-1], means)
+            chosen, stopped = _pick(candidates, choice), score < self.transition_filter.min_reward
         s_next = chosen[:, :-1]
         r = self.task_reward(s, a, s_next) if self.task_reward else chosen[:, -1]
         terminal = self.terminated(s, a, s_next) if self.terminated else torch.zeros_like(stopped)
-        return Step(a, r, s_next, std.transpose(0, 1), stopped, terminal)
+        return Step(a, r, s_next, std.transpose(0, 1), score, stopped, terminal)
 
 
 def _pick(candidates: Tensor, choice: Tensor) -> Tensor:
@@ -92,8 +101,27 @@ class Rollouts(NamedTuple):
     batch: Batch  # terminal is set where the task ended or the filter stopped
     stopped: Tensor  # (B,) bool: the filter alone ended the rollout here
     penalty: Tensor  # (B,)
+    score: Tensor  # (B,), the dynamics reward
     origin: Tensor  # (B,), which start the row descends from
     depth: Tensor  # (B,), steps since that start
+
+
+def look_ahead(batch: Batch, origin: Tensor, steps: int, gamma: float) -> Batch:
+    """Each row of some rollouts as the next `steps` steps in one, for n-step returns.
+
+    The further discount goes into `terminal`, so that a critic's target keeps its form.
+    """
+    order = origin.argsort(stable=True)  # each rollout's rows together, in the order of time
+    s, a, r, s_next, terminal = (column[order] for column in batch)
+    origin, last = origin[order], torch.arange(len(r), device=r.device)
+    total, discount = r, torch.ones_like(r)
+    for _ in range(steps - 1):
+        following = (last + 1).clamp(max=len(r) - 1)
+        goes_on = (following > last) & (origin[following] == origin)
+        discount = torch.where(goes_on, gamma * (1 - terminal[last]) * discount, discount)
+        last = last + goes_on
+        total = total + goes_on * discount * r[last]
+    return Batch(s, a, total, s_next[last], 1 - discount * (1 - terminal[last]))
 
 
 def _no_penalty(std: Tensor) -> Tensor:
@@ -110,6 +138,7 @@ def _advance(
         Batch(s, step.a, step.r, step.s_next, ended).pack(),
         step.stopped & ~step.terminal,
         penalty(step.std),
+        step.score,
     )
 
 
@@ -124,8 +153,8 @@ def roll_out(
     """Follow the policy from each start for up to `horizon` steps, dropping those that end."""
     obs_dim, origin, steps = s.shape[1], torch.arange(len(s), device=s.device), []
     for depth in range(horizon):
-        rows, stopped, u = in_chunks(lambda x: _advance(world, policy, penalty, x.clone()), s)
-        steps.append((rows, stopped, u, origin, torch.full_like(origin, depth)))
+        rows, *others = in_chunks(lambda x: _advance(world, policy, penalty, x.clone()), s)
+        steps.append((rows, *others, origin, torch.full_like(origin, depth)))
         batch = Batch.unpack(rows, obs_dim)
         alive = (batch.terminal == 0).nonzero()[:, 0]  # the one wait for the device per step
         if len(alive) == 0:

@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 from morec.buffer import Batch
 from morec.config import SacConfig, given
-from morec.fast.mode import hot
+from morec.fast.mode import relu
 from morec.nets import MLP, Adam, gaussian_log_density
 from morec.ppo import GaussianMLP
 
@@ -40,12 +40,17 @@ class Actor(nn.Module):
         return self.gaussian(s[..., : self.seen])[0].tanh()
 
 
+def _normalised_relu(x: Tensor) -> Tensor:
+    return relu(F.layer_norm(x, x.shape[-1:]))
+
+
 class Critics(nn.Module):
     """Q_ψ(s, a) for K critics: (K, B)."""
 
     def __init__(self, obs_dim: int, action_dim: int, config: SacConfig) -> None:
         super().__init__()
-        self.net = MLP([obs_dim + action_dim, *config.hidden, 1], config.critics)
+        activation = _normalised_relu if config.layer_norm else relu
+        self.net = MLP([obs_dim + action_dim, *config.hidden, 1], config.critics, activation)
 
     def forward(self, s: Tensor, a: Tensor) -> Tensor:
         return self.net(torch.cat([s, a], dim=-1)).squeeze(-1)
@@ -92,7 +97,6 @@ class SAC(nn.Module):
         return loss
 
 
-@hot
 def critic_loss(sac: SAC, batch: Batch) -> Tensor:
     """The soft Bellman residual, summed over critics."""
     with torch.no_grad():
@@ -100,13 +104,12 @@ def critic_loss(sac: SAC, batch: Batch) -> Tensor:
         value = sac.targets(batch.s_next, a_next).amin(dim=0)
         if sac.config.entropy_backup:
             value = value - sac.alpha * log_pi
-        target = batch.r + sac.config.gamma * (1 - batch.terminal) * value
+        target = batch.r + given(sac.config.gamma) * (1 - batch.terminal) * value
         if sac.floor is not None:
             target = target.clamp(min=sac.floor)
     return (sac.critics(batch.s, batch.a) - target).square().mean(dim=1).sum()
 
 
-@hot
 def actor_loss(sac: SAC, s: Tensor) -> tuple[Tensor, Tensor]:
     """E[α log π - Q], and by how much the entropy exceeds its target of -A."""
     a, log_pi = sac.actor(s)

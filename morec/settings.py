@@ -3,9 +3,10 @@
 from typing import Any
 
 from morec.config import Config, flatten
+from morec.errors import MorecError
 from morec.tasks import LAUNCH_SETTINGS, Task
 
-ROLLOUT_STARTS = {"smoke": 20, "quick": 512, "paper": 2000}
+ROLLOUT_STARTS = {"smoke": 20, "quick": 256, "paper": 2000}
 PLAIN_STARTS_FACTOR = 25  # the baselines start 50,000 short rollouts where MOREC starts 2,000
 EXACT = {
     "speed.distill": False,
@@ -13,7 +14,21 @@ EXACT = {
     "speed.compile": False,
     "speed.mobile_draws": 10,
 }
-
+# The paper's values of what the other budgets change on its tasks. PAPER_MAP.md has the reasons.
+AS_IN_THE_PAPER = {
+    "reward.action_negatives": 0.0,
+    "reward.disagreement_weight": 0.0,
+    "rollout.soft_stop": 0.0,
+    "sac.gamma": 0.99,
+    "sac.lookahead": 1,
+    "sac.layer_norm": False,
+}
+ON_TASKS = {"reward.action_negatives": 0.3, "reward.disagreement_weight": 10.0}
+# Each method has what served it best on the medium tasks of the robots that can fall.
+SOFT_STOP, SOFT_STOP_GAMMA, LOOKAHEAD = 0.03, 0.997, 4
+FALLING_PLAIN = {"sac.layer_norm": True, "sac.real_ratio": 0.5}
+PLAIN_MOPO_BETA = {"hopper-medium-v2": 15.0, "walker2d-medium-v2": 2.5}
+FALLING_BUDGET = {"sac.epochs": 40, "sac.hidden": (128, 128)}
 
 SMALL_DATA_ROWS = 100_000
 # Small networks run fastest uncompiled and in float32.
@@ -44,10 +59,11 @@ def resolve(config: Config, task: Task | None, rows: int, can_earn: bool = True)
     """Fill in what is None. What the user set always wins. `can_earn`: some reward is positive."""
     current, starts = flatten(config), ROLLOUT_STARTS[config.budget]
     changes: dict[str, Any] = {"filter": False} if config.plain else {}
-    if config.budget == "quick" and config.logs.fit_budget and not task and rows < SMALL_DATA_ROWS:
-        untouched = flatten(Config())
-        changes |= {key: v for key, v in SMALL_DATA.items() if current[key] == untouched[key]}
-        starts = SMALL_DATA_STARTS
+    if config.budget == "quick" and config.logs.fit_budget:
+        untouched, smaller = flatten(Config()), FALLING_BUDGET if task and task.can_fall else {}
+        if not task and rows < SMALL_DATA_ROWS:
+            smaller, starts = SMALL_DATA, SMALL_DATA_STARTS
+        changes |= {key: v for key, v in smaller.items() if current[key] == untouched[key]}
     defaults: dict[str, Any] = {
         "reward.gradient_penalty": 10.0 if config.reward.residual_input else 0.5,
         "rollout.starts": starts * (PLAIN_STARTS_FACTOR if config.plain else 1),
@@ -58,13 +74,38 @@ def resolve(config: Config, task: Task | None, rows: int, can_earn: bool = True)
         "sac.beta": 0.5,
         "sac.fixed_alpha": 0.0,
         "sac.entropy_backup": True,
-    }
+    } | AS_IN_THE_PAPER
     if config.rollout.stop_value == "auto":
-        changes["rollout.stop_value"] = "zero" if task and can_earn else "critic"
+        config = config.override({"rollout.stop_value": "zero" if task and can_earn else "critic"})
+    if config.rollout.soft_stop and config.rollout.stop_value != "zero":
+        raise MorecError(
+            "A soft stop gives up future rewards, which pays where they are negative. If yours are "
+            "positive, add --rollout.stop-value zero; else leave out --rollout.soft-stop."
+        )
     if task is not None:
         defaults |= _task_settings(config, task)
+        if config.budget != "paper":
+            defaults |= _tuned_settings(config, task)
     changes |= {key: value for key, value in defaults.items() if current[key] is None}
     return config.override(changes | (EXACT if config.exact else {}))
+
+
+def _tuned_settings(config: Config, task: Task) -> dict[str, Any]:
+    settings: dict[str, Any] = dict(ON_TASKS)
+    rollout, mopo = config.rollout, config.algo == "mopo"
+    if not task.can_fall:
+        return settings
+    if config.plain:
+        beta = {"sac.beta": PLAIN_MOPO_BETA[task.name]} if task.name in PLAIN_MOPO_BETA else {}
+        return settings | FALLING_PLAIN | (beta if mopo else {})
+    if mopo:  # MOBILE's penalty is known only for the step that is sampled
+        settings["sac.lookahead"] = LOOKAHEAD
+    if rollout.stop_value == "zero":
+        settings["rollout.soft_stop"] = SOFT_STOP
+        # With nothing to cut it where the model is wrong, a longer horizon makes policies worse.
+        if config.filter and rollout.min_reward and rollout.soft_stop != 0:
+            settings["sac.gamma"] = SOFT_STOP_GAMMA
+    return settings
 
 
 def _task_settings(config: Config, task: Task) -> dict[str, Any]:

@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from morec.atomic import write_json
-from morec.fast.mode import running
+from morec.fast.mode import running, threads
 from morec.progress import progress, say
 from refrigerator import figures
 from refrigerator.experiments import Setting, measure, run_seed, with_model_steps
@@ -39,7 +38,8 @@ def result_of(setting: Setting, seed: int, out: Path, draw: bool) -> dict[str, A
     if kept.exists() and not draw:
         return dict(json.loads(kept.read_text()))
     say(f"Seed {seed}: fitting the model and the dynamics reward to {setting.data_steps} steps.")
-    with progress(f"seed {seed}", setting.ticks) as report, running():
+    # These networks are too small to gain from a second thread.
+    with progress(f"seed {seed}", setting.ticks) as report, running(), threads(1):
         done = count(1)
         outcome = run_seed(setting, seed, lambda: report(next(done)))
         result = measure(outcome, seed)
@@ -89,8 +89,7 @@ def main(arguments: list[str] | None = None) -> None:
     args = parser.parse_args(arguments)
     if args.seeds < 1:
         parser.error("--seeds must be at least 1")
-    threads, seeds = torch.get_num_threads(), range(args.seeds)
-    torch.set_num_threads(1)  # these networks are too small to gain from more
+    seeds = range(args.seeds)
     stamp = {"format_version": FORMAT_VERSION, "seeds": list(seeds), "smoke": args.smoke}
     try:
         args.out.mkdir(parents=True, exist_ok=True)
@@ -112,8 +111,6 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(f"Cannot write to {args.out} ({error.strerror}). Choose another --out.")
     except KeyboardInterrupt:
         sys.exit("Interrupted. The same command carries on from the finished seeds.")
-    finally:
-        torch.set_num_threads(threads)
     print(f"\nWrote the results and figures to {args.out}.")
 
 

@@ -157,7 +157,8 @@ def _load_task(task: Task, offline: bool, rows: int) -> Transitions:
         elif task.is_random:
             note = f"Offline, and {path} {state}: using regenerated data, which is not D4RL's file."
             say(note)
-            data = _regenerate(task, download.own_cache(), rows)
+            own = regenerated_file(task, rows)
+            data = from_arrays(read_arrays(own), str(own), task)
             return replace(data, name=task.name, kind="regenerated", notes=(note, *data.notes))
         else:
             advice = download.manual_copy_advice(task)
@@ -167,10 +168,12 @@ def _load_task(task: Task, offline: bool, rows: int) -> Transitions:
     )
 
 
-def _regenerate(task: Task, cache: Path, rows: int) -> Transitions:
-    path = cache / "regenerated" / f"{task.name}-{rows}.hdf5"
-    if not path.exists():
-        from morec.data.collect import collect
+def regenerated_file(task: Task, rows: int) -> Path:
+    """A random policy's steps in the task's simulator, recorded once and cached."""
+    from morec.data.collect import collect
+    from morec.data.download import own_cache
 
+    path = own_cache() / "regenerated" / f"{task.name}-{rows}.hdf5"
+    if not path.exists():
         write_arrays(path, collect(task.name, rows))
-    return from_arrays(read_arrays(path), str(path), task)
+    return path

@@ -46,10 +46,8 @@ class DistilledReward(nn.Module):
         self.candidates = draws * model.elites.stop
         self.lessons = Ring(STATES_KEPT, self.candidates * (teacher.sizes[0] + 1))
 
-    def forward(
-        self, s: Tensor, a: Tensor, s_next: Tensor, predicted: Tensor | None = None
-    ) -> Tensor:
-        features = self.teacher.features(s, a, s_next, predicted)
+    def forward(self, s: Tensor, a: Tensor, s_next: Tensor, means: Tensor | None = None) -> Tensor:
+        features = self.teacher.features(s, a, s_next, means)
         return self.teacher.from_logit(self.student(features).squeeze(-1))
 
     def refresh(self, s: Tensor, a: Tensor) -> dict[str, float]:

@@ -14,12 +14,14 @@ from torch import Tensor
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 CHUNK_ROWS = 256  # a chunk's activations stay in the CPU's cache
+COMPILER_OPTIONS: dict[str, Any] = {"fallback_random": True, "size_asserts": False}
 
 
 @dataclass
 class Mode:
     dtype: torch.dtype = torch.float32
     compiled: bool = False
+    tracing: bool = False  # `fuse` is recording a step
 
 
 MODE = Mode()
@@ -39,20 +41,35 @@ def running(precision: str = "float32", compiled: bool = False) -> Iterator[None
         MODE.dtype, MODE.compiled = before
 
 
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Compute on this many CPU threads. 0 leaves the number as it is."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count or before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 def hot(function: Function) -> Function:
     """Mark a function of tensors with fixed shapes as worth compiling."""
 
     @functools.cache
     def compiled() -> Callable[..., Any]:
-        return torch.compile(function, dynamic=False, options={"fallback_random": True})
+        return torch.compile(function, dynamic=False, options=COMPILER_OPTIONS)
 
     @functools.wraps(function)
     def dispatch(*args: Any) -> Any:
-        if MODE.compiled and not torch.compiler.is_compiling():
+        if MODE.compiled and not _in_graph():
             return compiled()(*args)
         return function(*args)
 
     return cast(Function, dispatch)
+
+
+def _in_graph() -> bool:
+    return MODE.tracing or torch.compiler.is_compiling()
 
 
 def affine(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
@@ -68,7 +85,7 @@ def affine(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
 
 def relu(x: Tensor) -> Tensor:
     """max(x, 0). Compiled, the usual gradient stores a boolean mask, which is slow on a CPU."""
-    if torch.compiler.is_compiling() and x.requires_grad:
+    if _in_graph() and x.requires_grad:
         return x * (x.detach() * 1e30).clamp(0, 1)
     return x.relu_()
 

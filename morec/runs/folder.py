@@ -19,6 +19,7 @@ from morec.atomic import PARTIAL, replacing, write_json, write_text
 from morec.config import Config, flatten
 from morec.data.units import Units
 from morec.errors import MorecError
+from morec.settings import AS_IN_THE_PAPER
 
 FORMAT_VERSION = 1
 LOCK = ".lock"
@@ -72,7 +73,8 @@ class Run:
     @cached_property
     def config(self) -> Config:
         settings = self.record["settings"]
-        return Config(budget=settings["budget"]).override(settings)
+        # A run from before one of these settings existed did as the paper does.
+        return Config(budget=settings["budget"]).override(AS_IN_THE_PAPER | settings)
 
     @cached_property
     def units(self) -> Units:

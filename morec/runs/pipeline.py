@@ -26,7 +26,7 @@ from morec.data.windows import Windows, choose_history, choose_step
 from morec.dynamics import ModelLearner
 from morec.errors import MorecError, require
 from morec.fast import probe
-from morec.fast.mode import running
+from morec.fast.mode import running, threads
 from morec.progress import say
 from morec.reward import RewardLearner
 from morec.runs import problem
@@ -84,7 +84,7 @@ def train(
                 )
             say(f"{run.folder} is already finished." if run.finished else f"Resuming {run.folder}.")
         else:
-            with _threads(config.speed.threads):
+            with threads(config.speed.threads):
                 machine = probe.choose(config.speed, device)
             record: dict[str, Any] = {
                 "settings": flatten(config),
@@ -148,20 +148,10 @@ def _versions() -> dict[str, str]:
 
 
 @contextmanager
-def _threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count or before)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
-@contextmanager
 def on_machine(run: Run) -> Iterator[None]:
     """Compute as the run began to, and leave the caller's random state alone."""
     machine = probe.Machine(**run.record["machine"])
-    with _threads(machine.threads), torch.random.fork_rng(devices=[]):
+    with threads(machine.threads), torch.random.fork_rng(devices=[]):
         compiled = machine.compiled and probe.can_compile(torch.device(run.config.device))
         with running(machine.precision, compiled):
             yield

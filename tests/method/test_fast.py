@@ -14,8 +14,9 @@ from morec.config import SpeedConfig
 from morec.dynamics import model_loss
 from morec.fast import probe
 from morec.fast.distill import DistilledReward, gain_kept
+from morec.fast.fuse import fuse
 from morec.fast.mode import hot, in_chunks, running
-from morec.nets import MLP
+from morec.nets import MLP, Adam
 from morec.settings import resolve
 
 
@@ -65,6 +66,28 @@ def test_compiled_gradients_equal_eager_ones():
     with running(compiled=True):
         compiled = torch.autograd.grad(loss(net, x), list(net.parameters()))
     assert all(torch.allclose(a, b, atol=1e-6) for a, b in zip(eager, compiled, strict=True))
+
+
+def test_fused_steps_equal_eager_ones_under_a_schedule():
+    if not probe.can_compile(torch.device("cpu")):
+        pytest.skip("torch.compile does not work here")
+
+    def trained(compiled):
+        torch.manual_seed(0)
+        net = MLP([3, 16, 1], members=2)
+        optimiser = Adam(net.parameters(), 0.0, weight_decay=0.1, max_norm=0.5)
+
+        def descend(x):
+            return optimiser.descend((net(x) - torch.randn(32, 1)).square().mean())
+
+        step, losses = fuse(descend, net, optimiser), []
+        with running(compiled=compiled):
+            for optimiser.lr in (0.03, 0.01, 0.02):
+                losses.append(step(torch.randn(32, 3)))
+        return [*losses, *net.parameters(), *optimiser.buffers()]
+
+    pairs = zip(trained(False), trained(True), strict=True)
+    assert all(torch.allclose(eager, fused, atol=1e-5) for eager, fused in pairs)
 
 
 def test_without_a_compiler_the_probe_chooses_uncompiled(tmp_path):

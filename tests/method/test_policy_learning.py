@@ -15,7 +15,7 @@ from morec.supervised import clone_policy, learn_termination
 
 
 def small_sac(floor=None, **settings):
-    defaults = {"hidden": (32, 32), "fixed_alpha": 0.0, "entropy_backup": False}
+    defaults = {"hidden": (32, 32), "fixed_alpha": 0.0, "entropy_backup": False, "gamma": 0.99}
     return SAC(2, 1, SacConfig(**defaults | settings), floor)
 
 
@@ -109,6 +109,22 @@ def test_a_stop_never_pays_when_rewards_are_negative(linear):
         stored[value] = Batch.unpack(learner.buffer.table[:20], 2)
     assert stored["zero"].terminal.all()
     assert not stored["critic"].terminal.any() and (stored["critic"].r < -11).all()
+
+
+def test_soft_stop_grows_from_a_typical_score_to_r_min(linear):
+    changes = {"rollout.soft_stop": 0.1, "rollout.stop_value": "zero", "rollout.starts": 500}
+    learner = learner_for(linear, changes | {"rollout.horizon": 1})
+    typical = learner.typical_score
+    scores = torch.stack([typical + 1, typical, (typical + 0.6) / 2, torch.tensor(0.6)])
+    assert learner.soft_stop(scores).tolist() == pytest.approx([0, 0, 0.05, 0.1], abs=1e-6)
+    learner.generate()
+    ending = learner.buffer.table[:500, -1]
+    assert 0.3 < (ending > 0).float().mean() < 0.7 and ending[ending < 1].max() <= 0.1
+
+
+def test_with_no_stop_there_is_no_soft_one(linear):
+    changes = {"rollout.soft_stop": 0.1, "rollout.stop_value": "zero", "rollout.min_reward": 0.0}
+    assert learner_for(linear, changes).generate()["ending_share"] == 0
 
 
 def test_cloning_and_termination_recover_known_rules():

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 import torch
-from helpers import linear_rows
+from helpers import fit_model, linear_rows
 from scipy import special, stats
 
+from morec.buffer import Batch, Layout, Rows
 from morec.config import RewardConfig
 from morec.nets import MLP
 from morec.ppo import PPO, GaussianMLP, clipped_loss, lambda_returns
@@ -116,3 +117,23 @@ def test_lambda_returns_span_one_step_and_monte_carlo():
     ]
     assert lambda_returns(rewards, values, discounts, 0.0)[:, 0].tolist() == [6, 12, 18]
     assert lambda_returns(rewards, values, discounts, 1.0)[:, 0].tolist() == [6.5, 11, 18]
+
+
+def test_unlogged_actions_teach_the_reward_where_the_data_ends():
+    s = torch.randn(4000, 2)
+    a = s[:, :1].tanh() + 0.05 * torch.randn(4000, 1)
+    s_next = 0.9 * s + 0.5 * a + 0.05 * torch.randn(4000, 2)
+    rows = Rows(Batch(s, a, s[:, 0], s_next, torch.zeros(4000)).pack(), Layout(2, 1))
+    model = fit_model(rows, epochs=5)
+
+    def ranked_right(**settings):
+        """How often a logged action's best candidate beats that of the opposite action."""
+        config = RewardConfig(
+            iterations=300, hidden=(32, 32), batch_size=128, gradient_penalty=10.0, **settings
+        )
+        reward = learn(RewardLearner(*rows.split(500), model, config, torch.ones(3)))
+        logged, opposite = (reward.logits_of(s, x, model.guesses(s, x, 2)).amax(0) for x in (a, -a))
+        return float((logged > opposite).float().mean())
+
+    harder = ranked_right(action_negatives=0.3, disagreement_weight=10.0)
+    assert harder > 0.85 and harder > ranked_right() + 0.05

@@ -3,7 +3,7 @@ import torch
 from scipy import special
 
 import morec
-from morec.rollout import World, roll_out
+from morec.rollout import World, look_ahead, roll_out
 
 
 def first_column(s, a, candidates, *hints):
@@ -29,8 +29,8 @@ def test_a_step_offers_m_times_n_candidates_and_keeps_the_chosen_ones_reward(lin
     rows, model, _ = linear
     (s, a, *_), seen = rows[:30], []
 
-    def spy(s, a, candidates, predicted):
-        seen.extend([candidates, predicted])
+    def spy(s, a, candidates, means):
+        seen.extend([candidates, means])
         return candidates[..., 0]
 
     step = World(
@@ -38,7 +38,7 @@ def test_a_step_offers_m_times_n_candidates_and_keeps_the_chosen_ones_reward(lin
     ).step(s, a)
     assert seen[0].shape == (10, 30, 2) and step.std.shape == (30, 7, 3)
     assert torch.equal(step.s_next[:, 0], seen[0][..., 0].amax(dim=0))
-    assert torch.allclose(seen[1], model.predict(s, a), atol=1e-5)
+    assert torch.allclose(seen[1], model.elite_means(s, a), atol=1e-5)
     assert (step.r - s[:, 0]).abs().mean() < 0.2
 
 
@@ -74,3 +74,24 @@ def test_rollouts_are_chains_that_leave_the_batch_when_they_end(linear, by_filte
         s, _, _, s_next, terminal = (column[out.origin == start] for column in out.batch)
         assert torch.equal(s, torch.cat([starts[start, None], s_next[:-1]]))
         assert not terminal[:-1].any() and (terminal[-1] or len(s) == 6)
+
+
+@pytest.mark.parametrize("steps", [1, 3, 20])
+def test_looking_ahead_gives_the_target_of_as_many_single_backups(linear, steps):
+    rows, model, _ = linear
+    world = World(model, (0, 5), terminated=lambda s, a, s_next: s_next[:, 0] > 2)
+    out = roll_out(world, lambda s: torch.ones(len(s), 1), rows[:40].s, horizon=6)
+    softly = torch.maximum(out.batch.terminal, 0.3 * torch.rand(len(out.origin)))
+    batch, expected = out.batch._replace(terminal=softly), []
+    for start in range(40):
+        _, _, r, s_next, terminal = (column[out.origin == start] for column in batch)
+        for first in range(len(r)):
+            last = min(first + steps, len(r)) - 1
+            value = s_next[last].sum()
+            for t in range(last, first - 1, -1):
+                value = r[t] + 0.9 * (1 - terminal[t]) * value
+            expected.append(value)
+    joined = look_ahead(batch, out.origin, steps, gamma=0.9)
+    target = joined.r + 0.9 * (1 - joined.terminal) * joined.s_next.sum(dim=1)
+    assert torch.allclose(target, torch.stack(expected), atol=1e-5)
+    assert torch.equal(joined.s, torch.cat([batch.s[out.origin == start] for start in range(40)]))

@@ -23,6 +23,8 @@ def test_paper_budget_is_the_papers_tables():
         "dynamics.hidden": (200,) * 4, "sac.gamma": 0.99, "sac.tau": 5e-3, "rollout.horizon": 100,
         "rollout.starts": 2000, "sac.batch_size": 256, "rollout.min_reward": 0.6,
         "sac.epochs": 3000, "sac.updates": 1000, "dynamics.nll_beta": 0, "sac.actor_every": 1,
+        "reward.action_negatives": 0, "reward.disagreement_weight": 0, "rollout.soft_stop": 0,
+        "sac.lookahead": 1, "sac.layer_norm": False, "sac.real_ratio": 0.05,
     }  # fmt: skip
     assert expected.items() <= settled("hopper-medium-v2", budget="paper").items()
     assert settled("HalfCheetah-v3-L", budget="paper")["reward.gradient_penalty"] == 0.75
@@ -42,9 +44,14 @@ def test_task_settings_are_the_papers_tables():
         assert tuple(s[key] for s in both for key in ("rollout.kappa", "sac.beta")) == row, task
 
 
-def test_no_filter_changes_nothing_else_and_plain_takes_the_published_rollouts():
-    full, bare = settled("hopper-medium-v2"), settled("hopper-medium-v2", filter=False)
-    assert [key for key in full if full[key] != bare[key]] == ["filter"]
+def test_no_filter_changes_at_most_the_discount_and_plain_takes_the_published_rollouts():
+    def changed(task, budget):
+        full, bare = (settled(task, budget=budget, filter=on) for on in (True, False))
+        return [key for key in full if full[key] != bare[key]]
+
+    assert changed("hopper-medium-v2", "paper") == ["filter"]
+    assert changed("halfcheetah-medium-v2", "quick") == ["filter"]
+    assert changed("hopper-medium-v2", "quick") == ["filter", "sac.gamma"]
     plain = settled("hopper-medium-v2", plain=True, budget="paper")
     keys = "filter", "rollout.horizon", "rollout.starts", "sac.beta"
     assert [plain[key] for key in keys] == [False, 5, 50_000, 5.0]
@@ -71,6 +78,14 @@ def test_the_users_value_beats_the_tasks_and_the_small_budgets():
 def test_bad_settings_are_refused(changes, message):
     with pytest.raises(morec.MorecError, match=message):
         morec.Config().override(changes)
+
+
+def test_a_soft_stop_is_refused_where_it_could_pay():
+    config = morec.Config().override({"rollout.soft_stop": 0.03})
+    with pytest.raises(morec.MorecError, match="stop-value zero"):
+        resolve(config, None, 10**6)
+    costs_only = resolve(morec.Config(), TASKS["hopper-medium-v2"], 10**6, can_earn=False)
+    assert (costs_only.rollout.soft_stop, costs_only.sac.gamma) == (0, 0.99)
 
 
 def test_tasks_are_found_in_file_names():
