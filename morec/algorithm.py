@@ -12,6 +12,7 @@ from morec.config import Config, given
 from morec.dynamics import Ensemble
 from morec.fast.distill import DistilledReward
 from morec.fast.fuse import fuse
+from morec.fast.mode import in_chunks
 from morec.nets import cosine_decay
 from morec.reward import DynamicsReward
 from morec.rollout import Score, TransitionFilter, World, look_ahead, roll_out
@@ -29,6 +30,7 @@ class Problem:
     column_scale: Tensor  # (S + 1,), from standardised (s', r) to the units that β applies to
     terminated: Score | None = None
     task_reward: Score | None = None
+    first_rows: Rows | None = None  # of the logged episodes
 
 
 def make_world(problem: Problem, model: Ensemble, reward: Score | None, config: Config) -> World:
@@ -57,6 +59,7 @@ class PolicyLearner(nn.Module):
         super().__init__()
         data, rollout = problem.data, config.rollout
         self.data, self.model, self.config, self.epochs = data, model, config, config.sac.epochs
+        self.first_rows = problem.first_rows or data
         self.poor_reward = data.spread().r.quantile(POOR_REWARD_QUANTILE)
         lowest_target = None
         if config.algo == "mobile":  # its published floor of 0 is wrong for negative returns
@@ -85,15 +88,17 @@ class PolicyLearner(nn.Module):
     def generate(self) -> dict[str, float]:
         """Lines 5 to 9."""
         rollout, sac = self.config.rollout, self.config.sac
-        starts = self.data.sample(given(rollout.starts))
+        starts = self.starts()
         if self.student is not None and len(self.buffer) == 0:
             self.student.refresh(*self.data.spread()[:2])
         policy, horizon = self.sac.actor.sample, given(rollout.horizon)
-        rollouts = roll_out(self.world, policy, starts.s, horizon, self.mopo_penalty)
+        rollouts = roll_out(self.world, policy, starts, horizon, self.mopo_penalty)
         batch, stopped, u = rollouts.batch, rollouts.stopped, rollouts.penalty
         s, a, r, s_next, terminal = batch
         if self.config.algo == "mopo":
             r = r - given(sac.beta) * u  # line 8
+        elif sac.penalise_once:
+            r = r - given(sac.beta) * in_chunks(lambda *x: (self.mobile_penalty(*x),), s, a)[0]
         if rollout.stop_value == "critic":  # a terminal would pay for escaping negative rewards
             r, terminal = torch.where(stopped, r.minimum(self.poor_reward), r), terminal * ~stopped
         elif self.typical_score is not None:
@@ -102,12 +107,23 @@ class PolicyLearner(nn.Module):
         self.buffer.add(look_ahead(rows, rollouts.origin, steps, given(sac.gamma)).pack())
         agreement = self.student.refresh(s, a) if self.student else {}
         return agreement | {
-            "rollout_length": len(r) / len(starts.s),
-            "stopped_share": float(stopped.sum()) / len(starts.s),
+            "rollout_length": len(r) / len(starts),
+            "stopped_share": float(stopped.sum()) / len(starts),
             "ending_share": float(terminal.mean()),
             "model_reward": float(batch.r.mean()),
             "model_std": float(u.mean()),
         }
+
+    def starts(self) -> Tensor:
+        """Logged states, with episodes' first ones among them more often than in the data."""
+        rollout = self.config.rollout
+        s = self.data.sample(given(rollout.starts)).s
+        if count := int(given(rollout.from_first) * len(s)):
+            s[:count] = self.first_rows.sample(count).s
+        return s
+
+    def mobile_penalty(self, s: Tensor, a: Tensor) -> Tensor:
+        return mobile.uncertainty(self.model, self.sac, s, a, self.config.speed.mobile_draws)
 
     def soft_stop(self, score: Tensor) -> Tensor:
         """The share of its future that a step forfeits: none at a typical score, most at r_min."""
@@ -134,9 +150,8 @@ class PolicyLearner(nn.Module):
         config = self.config.sac
         real_rows = int(config.batch_size * given(config.real_ratio))
         rows = self.buffer.sample(config.batch_size - real_rows)
-        if self.config.algo == "mobile":
+        if self.config.algo == "mobile" and not config.penalise_once:
             s, a, r, *_ = Batch.unpack(rows, self.data.obs_dim)
-            u = mobile.uncertainty(self.model, self.sac, s, a, self.config.speed.mobile_draws)
-            r.sub_(given(config.beta) * u)
+            r.sub_(given(config.beta) * self.mobile_penalty(s, a))
         rows = torch.cat([self.data.sample(real_rows).pack(), rows])
         return Batch.unpack(rows, self.data.obs_dim)

@@ -122,6 +122,8 @@ class RolloutConfig(_Checked):
 
     starts: int | None = _within(None, 1)
     """Rollouts per epoch. None takes the budget's."""
+    from_first: float | None = _within(None, 0, 1)
+    """Share of them from a logged episode's first state. None: 0.15 on robots that can fall."""
     horizon: int | None = _within(None, 1)
     """Most steps per rollout. None is 100, or the published length with --plain."""
     draws: int = _within(2, 1)
@@ -134,7 +136,7 @@ class RolloutConfig(_Checked):
     """A rollout stops at a dynamics reward under this (r_min). 0 never stops."""
     soft_stop: float | None = _within(None, 0, 1)
     """A step just above r_min forfeits this share of its future value, and a typical one none.
-    It needs --rollout.stop-value zero. None is 0.03 on robots that can fall, else 0."""
+    It needs --rollout.stop-value zero. None is 0.03 on Hopper, 0.05 on Walker2d, else 0."""
     stop_value: Literal["auto", "zero", "critic"] = "auto"
     """zero: a stop is terminal, as in the paper. critic: its row gets a very poor reward, and the
     critic values what follows. auto is zero on the paper's tasks, and critic on other data."""
@@ -156,6 +158,8 @@ class SacConfig(_Checked):
     """Share of each batch from the data. None takes the task's, 0.05 on most."""
     beta: float | None = _within(None, 0)
     """Weight of the uncertainty penalty. None takes the task's."""
+    penalise_once: bool | None = None
+    """Charge MOBILE's penalty as a row is made, not at each update. None: with n-step returns."""
     hidden: tuple[int, ...] = _within((256, 256), 1)
     """Hidden layer widths of the actor and the critics."""
     critics: int = _within(2, 1)
@@ -163,7 +167,7 @@ class SacConfig(_Checked):
     layer_norm: bool | None = None
     """Normalise the critics' hidden layers. None: only with --plain, on robots that can fall."""
     gamma: float | None = _within(None, 0, 0.9999)
-    """Discount factor. None is 0.99, or 0.997 where a soft stop shortens the horizon instead."""
+    """Discount factor. None is 0.99, or 0.997 on Hopper with a soft stop."""
     tau: float = _within(0.01, 0, 1)
     """Smoothing of the target critics."""
     actor_lr: float = _within(6e-4, 0)
@@ -288,7 +292,7 @@ class Config(_Checked):
     filter: bool = True
     """Use the dynamics reward to choose transitions and to stop rollouts."""
     plain: bool = False
-    """MOPO or MOBILE as published: no filter, short rollouts, their own penalty weight."""
+    """MOPO or MOBILE themselves: no filter, short rollouts, their own penalty weight."""
     exact: bool = False
     """No approximation for speed: float32, uncompiled, every discriminator, MOBILE's 10 draws."""
     seed: int = _within(0, 0, 2**32 - 1)

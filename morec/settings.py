@@ -18,14 +18,17 @@ EXACT = {
 AS_IN_THE_PAPER = {
     "reward.action_negatives": 0.0,
     "reward.disagreement_weight": 0.0,
+    "rollout.from_first": 0.0,
     "rollout.soft_stop": 0.0,
+    "sac.penalise_once": False,
     "sac.gamma": 0.99,
     "sac.lookahead": 1,
     "sac.layer_norm": False,
 }
 ON_TASKS = {"reward.action_negatives": 0.3, "reward.disagreement_weight": 10.0}
 # Each method has what served it best on the medium tasks of the robots that can fall.
-SOFT_STOP, SOFT_STOP_GAMMA, LOOKAHEAD = 0.03, 0.997, 4
+SOFT_STOP_AND_GAMMA = {"Hopper": (0.03, 0.997), "Walker2d": (0.05, 0.99)}
+LOOKAHEAD, FROM_FIRST = 4, 0.15
 FALLING_PLAIN = {"sac.layer_norm": True, "sac.real_ratio": 0.5}
 PLAIN_MOPO_BETA = {"hopper-medium-v2": 15.0, "walker2d-medium-v2": 2.5}
 FALLING_BUDGET = {"sac.epochs": 40, "sac.hidden": (128, 128)}
@@ -95,16 +98,17 @@ def _tuned_settings(config: Config, task: Task) -> dict[str, Any]:
     rollout, mopo = config.rollout, config.algo == "mopo"
     if not task.can_fall:
         return settings
+    settings["rollout.from_first"] = FROM_FIRST
     if config.plain:
         beta = {"sac.beta": PLAIN_MOPO_BETA[task.name]} if task.name in PLAIN_MOPO_BETA else {}
         return settings | FALLING_PLAIN | (beta if mopo else {})
-    if mopo:  # MOBILE's penalty is known only for the step that is sampled
-        settings["sac.lookahead"] = LOOKAHEAD
+    if mopo or config.sac.penalise_once is not False:  # n steps need each one's penalty
+        settings |= {"sac.lookahead": LOOKAHEAD, "sac.penalise_once": not mopo}
     if rollout.stop_value == "zero":
-        settings["rollout.soft_stop"] = SOFT_STOP
+        settings["rollout.soft_stop"], gamma = SOFT_STOP_AND_GAMMA[task.robot]
         # With nothing to cut it where the model is wrong, a longer horizon makes policies worse.
         if config.filter and rollout.min_reward and rollout.soft_stop != 0:
-            settings["sac.gamma"] = SOFT_STOP_GAMMA
+            settings["sac.gamma"] = gamma
     return settings
 
 

@@ -133,7 +133,8 @@ def make_problem(run: Run, rows: Rows, model: Ensemble) -> Problem:
         _, std = model(*rows[:: 1 + len(rows) // 2000][:2])
         typical = std.norm(dim=-1).amax(dim=0).median()
         scale = scale * TYPICAL_UNCERTAINTY / typical.clamp(min=1e-6)
-    return Problem(rows, scale, _termination(run, device), _distance_to_target(run, device))
+    first = Rows(load_sample(run, "starts").table.to(device), rows.layout)
+    return Problem(rows, scale, _termination(run, device), _distance_to_target(run, device), first)
 
 
 def _termination(run: Run, device: torch.device) -> Score | None:

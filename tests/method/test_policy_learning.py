@@ -19,10 +19,10 @@ def small_sac(floor=None, **settings):
     return SAC(2, 1, SacConfig(**defaults | settings), floor)
 
 
-def learner_for(linear, changes, with_reward=True, rows=None):
+def learner_for(linear, changes, with_reward=True, rows=None, first_rows=None):
     config = morec.Config(budget="smoke").override({"rollout.horizon": 4} | changes)
     torch.manual_seed(1)
-    problem = Problem(rows or linear[0], torch.ones(3))
+    problem = Problem(rows or linear[0], torch.ones(3), first_rows=first_rows)
     return PolicyLearner(
         problem, linear[1], linear[2] if with_reward else None, resolve(config, None, 0)
     )
@@ -95,6 +95,29 @@ def test_mopo_charges_generated_rows_and_mobile_sampled_model_rows(linear):
     (stored, free, _), (same, charged, _) = rewards("mobile", 0.0), rewards("mobile", 2.0)
     assert torch.equal(stored, same) and torch.equal(free[:12], charged[:12])
     assert (charged[12:] < free[12:]).all()
+
+
+def test_charging_mobiles_penalty_once_costs_as_much_as_at_each_update(linear):
+    def rewards(beta, once):
+        changes = {"algo": "mobile", "sac.beta": beta, "sac.penalise_once": once}
+        learner = learner_for(linear, changes | {"sac.real_ratio": 0.0}, with_reward=False)
+        learner.generate()
+        stored = learner.buffer.table[: len(learner.buffer)]
+        learner.buffer.sample = lambda rows: stored.clone()
+        return float(stored[:, 3].mean()), float(learner.mixed_batch().r.mean())
+
+    (free, at_update), (stored, sampled) = rewards(50.0, False), rewards(50.0, True)
+    assert stored == sampled and free - stored == pytest.approx(free - at_update, rel=0.2)
+    assert at_update < free
+
+
+@pytest.mark.parametrize("share", [0.0, 0.25])
+def test_a_share_of_rollouts_begins_where_episodes_do(linear, share):
+    first = Rows(torch.full_like(linear[0].table[:3], 7.0), Layout(2, 1))
+    changes = {"rollout.from_first": share, "rollout.starts": 40, "rollout.horizon": 1}
+    learner = learner_for(linear, changes, with_reward=False, first_rows=first)
+    learner.generate()
+    assert (learner.buffer.table[:40, 0] == 7).sum() == share * 40
 
 
 def test_a_stop_never_pays_when_rewards_are_negative(linear):

@@ -57,6 +57,17 @@ def test_no_filter_changes_at_most_the_discount_and_plain_takes_the_published_ro
     assert [plain[key] for key in keys] == [False, 5, 50_000, 5.0]
 
 
+def test_mobile_looks_ahead_only_where_each_step_carries_its_penalty():
+    task, config = TASKS["hopper-medium-v2"], morec.Config(algo="mobile")
+    for changes, expected in (
+        ({}, (True, 4)),
+        ({"sac.penalise_once": False}, (False, 1)),
+        ({"plain": True}, (False, 1)),
+    ):
+        sac = resolve(config.override(changes), task, 10**6).sac
+        assert (sac.penalise_once, sac.lookahead) == expected
+
+
 def test_the_users_value_beats_the_tasks_and_the_small_budgets():
     config = morec.Config().override({"sac.beta": 0.0, "sac.epochs": 7})
     assert resolve(config, TASKS["hopper-medium-v2"], 10**6).sac.beta == 0
