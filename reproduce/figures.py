@@ -1,4 +1,4 @@
-"""The paper's benchmark figures: three from a run folder, and learning curves from result files."""
+"""The paper's benchmark figures: three from a run folder, scores and curves from result files."""
 
 import argparse
 import sys
@@ -17,7 +17,11 @@ from morec.runs.diagnose import Bench
 from morec.runs.estimate import clone_behaviour, load_actor, repeatably
 from morec.runs.folder import Run
 from reproduce.common import RESULTS, run_script
-from reproduce.sweep import read_results
+from reproduce.comparison import score_grid
+from reproduce.experiments import EXPERIMENTS, Experiment
+from reproduce.sweep import METHODS, read_results
+
+COLOURS = {method: f"C{index}" for index, method in enumerate(METHODS)}
 
 
 def dynamics_reward(run: Run, rollouts: int) -> Figure:
@@ -61,12 +65,33 @@ def dynamics_reward(run: Run, rollouts: int) -> Figure:
     return figure
 
 
+def final_scores(records: list[dict[str, Any]], experiment: Experiment) -> Figure:
+    """A bar for each set and method, and a dot for each seed."""
+    records, sets, methods = experiment.select(records), experiment.sets, experiment.methods
+    figure = Figure((9, 3.6), layout="constrained")
+    axes, places, width = figure.add_subplot(), np.arange(len(sets)), 0.8 / len(methods)
+    for index, method in enumerate(methods):
+        scores = np.ma.masked_invalid(score_grid(records, sets, method, experiment.seeds))
+        x = places + width * (index + 0.5) - 0.4
+        axes.bar(x, scores.mean(axis=1).filled(0), width, label=method, color=COLOURS[method])
+        axes.plot(x, scores, "k.", ms=5)
+    logged = {(r["task"], r["data"]): r["behaviour_score"] for r in records}
+    own = [logged.get(data, np.nan) for data in sets]
+    axes.hlines(own, places - 0.45, places + 0.45, "k", "--", lw=1, label="the data's own score")
+    axes.set_xticks(places, [f"{data.task.removesuffix('-v2')}\n({data.kind})" for data in sets])
+    axes.set_ylabel("score of the last policy")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False, ncols=2)
+    return figure
+
+
 def learning_curves(records: list[dict[str, Any]]) -> Figure:
     """Means over seeds, shaded by one standard error."""
     panels: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
     for r in records:
-        label = " ".join((r["method"], r["budget"], r["variant"]))
-        panels[f"{r['task']} ({r['data']})"][label].append(r["curve"])
+        if "curve" in r:  # cloning has none
+            title = f"{r['task']} ({r['data']})\n{r['budget']} budget {r['variant']}".strip()
+            panels[title][r["method"]].append(r["curve"])
     if not panels:
         raise MorecError("There are no results yet. Make some with table1.py --run.")
     rows = -(-len(panels) // 3)
@@ -76,8 +101,9 @@ def learning_curves(records: list[dict[str, Any]]) -> Figure:
         for label, curves in sorted(methods.items()):
             epochs, scores = list(map(int, curves[0])), np.array([list(c.values()) for c in curves])
             mean, error = scores.mean(axis=0), scores.std(axis=0) / max(1, len(scores) - 1) ** 0.5
-            axes.plot(epochs, mean, label=f"{label} (n = {len(curves)})")
-            axes.fill_between(epochs, mean - error, mean + error, alpha=0.2)
+            colour = COLOURS.get(label)
+            axes.plot(epochs, mean, color=colour, label=f"{label} (n = {len(curves)})")
+            axes.fill_between(epochs, mean - error, mean + error, color=colour, alpha=0.15, lw=0)
         axes.legend(fontsize=7)
     return figure
 
@@ -85,7 +111,7 @@ def learning_curves(records: list[dict[str, Any]]) -> Figure:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "runs", nargs="*", type=Path, help="run folders; none draws learning curves"
+        "runs", nargs="*", type=Path, help="run folders; none draws scores and learning curves"
     )
     parser.add_argument(
         "--results", type=Path, default=Path("out/results"), help="your result files"
@@ -96,7 +122,10 @@ def main(arguments: list[str] | None = None) -> None:
     figures = {
         run.resolve().name: dynamics_reward(Run(run), max(2, args.rollouts)) for run in args.runs
     }
-    figures = figures or {"curves": learning_curves(read_results([RESULTS / "runs", args.results]))}
+    if not figures:
+        records = read_results([RESULTS / "runs", args.results])
+        scores = final_scores(records, EXPERIMENTS["mopo"])
+        figures = {"scores": scores, "curves": learning_curves(records)}
     args.out.mkdir(parents=True, exist_ok=True)
     for name, figure in figures.items():
         figure.savefig(args.out / f"{name}.png", dpi=100)

@@ -2,19 +2,22 @@
 
 import json
 import multiprocessing
-import os
 import re
+import sys
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import morec
 from morec.atomic import write_json
-from morec.data.load import rows_to_regenerate
+from morec.data.load import regenerated_file, rows_to_regenerate
 from morec.errors import MorecError, require
 from morec.progress import say
+from morec.runs.folder import Run
 from morec.tasks import TASKS, task_in_file_name
 from reproduce.common import hardware
 
@@ -28,9 +31,14 @@ METHODS: dict[str, dict[str, Any]] = {
     "ensemble-mean": {"filter": False, "rollout.select": "mean"},
     "mopo": {"plain": True},
     "mobile": {"plain": True, "algo": "mobile"},
+    "cloning": {},
 }
 # Rough minutes on one core: to fit a model and a reward, and to learn one policy.
-MINUTES = {"smoke": (0.2, 0.2), "quick": (10, 9), "paper": (600, 900)}
+MINUTES = {"smoke": (0.2, 0.2), "quick": (7, 4), "paper": (600, 900)}
+
+
+def variant_of(changes: dict[str, Any]) -> str:
+    return " ".join(f"{key}={value}" for key, value in sorted(changes.items()))
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,7 @@ class Group:
 
     @property
     def variant(self) -> str:
-        return " ".join(f"{key}={value}" for key, value in sorted(self.changes.items()))
+        return variant_of(self.changes)
 
     def name(self, method: str, kind: str) -> str:
         parts = self.task, kind, method, self.budget, self.variant, f"seed{self.seed}"
@@ -68,12 +76,21 @@ class Group:
             m for m in self.methods if not (self.results / f"{self.name(m, kind)}.json").exists()
         ]
 
+    def minutes(self) -> float:
+        fit, policy = MINUTES[self.budget]
+        usual = morec.Config(budget=self.budget).sac.epochs  # type: ignore[arg-type]
+        length = float(self.changes.get("sac.epochs", usual)) / usual
+        return (0 if self.reuse else fit) + policy * length * len(self.missing())
+
     def __call__(self) -> list[str]:
         """Train what is missing. Returns a message for each run that failed."""
         failures = []
         try:
             rows = rows_to_regenerate(self.budget)
-            data = morec.load_dataset(self.file or self.task, self.task, regenerated_rows=rows)
+            source = self.file or self.task
+            if self.label == "regenerated" and self.file is None:
+                source = regenerated_file(TASKS[self.task], rows)
+            data = morec.load_dataset(source, self.task, regenerated_rows=rows)
         except (MorecError, OSError) as error:
             return [f"{self.task}, seed {self.seed}: {error}"]
         for method in sorted(self.missing(), key=list(METHODS).index):
@@ -90,36 +107,59 @@ class Group:
         return submitit.helpers.DelayedSubmission(self)
 
     def _train(self, data: morec.Transitions, method: str) -> None:
-        from morec.runs.diagnose import diagnose
+        from reproduce.cloning import clone_and_score
 
         kind = self.label or data.kind
         changes = (
             METHODS[method] | self.changes | {"seed": self.seed, "speed.threads": self.threads}
         )
         config = morec.Config(budget=self.budget).override(changes)  # type: ignore[arg-type]
-        siblings = [self.work / self.name(other, kind) for other in METHODS if other != method]
-        donor = next((f for f in siblings if (f / "dynamics.safetensors").exists()), None)
-        run = morec.train(
-            data, config, self.work / self.name(method, kind), reuse=self.reuse or donor
-        )
-        epochs = run.info("policy")
-        record = run.result | {
+        if method == "cloning":
+            figures = clone_and_score(data, config)
+        else:
+            folder = self.work / self.name(method, kind)
+            figures = self._figures(morec.train(data, config, folder, reuse=self._donor(kind)))
+        record = figures | {
             "format_version": FORMAT_VERSION,
             "data": kind,
             "method": method,
             "variant": self.variant,
-            "behaviour_score": run.record["data"]["behaviour_score"],
-            "seconds_per_epoch": epochs[-1]["seconds"] / len(epochs),
+            "behaviour_score": data.summary()["behaviour_score"],
             "hardware": hardware(),
+        }
+        write_json(self.results / f"{self.name(method, kind)}.json", record)
+
+    def _donor(self, kind: str) -> Path | None:
+        """A run of this group with a fitted reward, or else with a fitted model."""
+        folders = [self.work / self.name(method, kind) for method in METHODS]
+        fitted = (
+            folder
+            for stage in ("reward", "dynamics")
+            for folder in folders
+            if Run(folder).path(stage).exists()
+        )
+        return self.reuse or next(fitted, None)
+
+    def _figures(self, run: Run) -> dict[str, Any]:
+        from morec.runs.diagnose import diagnose
+
+        epochs = run.info("policy")
+        figures = run.result | {
+            "seconds_per_epoch": float(
+                np.median(np.diff([0, *(row["seconds"] for row in epochs)]))
+            ),
             "reused": run.record["reused"],
             "machine": run.record["machine"],
+            "rollout_length": epochs[-1]["rollout_length"],
+            "stopped_share": epochs[-1]["stopped_share"],
             "curve": {
                 row["epoch"]: round(row["normalized_score"], 1) for row in epochs if "return" in row
             },
         }
-        if self.diagnose and config.filter and not config.plain:
-            record["diagnosis"] = diagnose(run)
-        write_json(self.results / f"{self.name(method, kind)}.json", record)
+        if run.config.filter:
+            figures["reward_megabytes"] = run.path("reward").stat().st_size / 2**20
+            figures |= {"diagnosis": diagnose(run)} if self.diagnose else {}
+        return figures
 
 
 def file_of(task: str, folder: Path) -> Path:
@@ -153,8 +193,8 @@ def run_groups(groups: Sequence[Group], workers: int, slurm: dict[str, Any] | No
     """Run on local processes, or with `slurm` (sbatch's parameters) on a cluster."""
     groups = [group for group in groups if group.missing()]
     runs = sum(len(group.missing()) for group in groups)
-    minutes = sum(MINUTES[g.budget][0] + MINUTES[g.budget][1] * len(g.missing()) for g in groups)
-    say(f"{runs} runs to train: roughly {minutes / 60:.1f} core-hours, on {workers} workers.")
+    hours = sum(group.minutes() for group in groups) / 60
+    say(f"{runs} runs to train: roughly {hours:.1f} core-hours, {workers} at a time.")
     if not groups:
         return []
     if slurm is not None:
@@ -182,7 +222,6 @@ def _gather(groups: Sequence[Group], jobs: Sequence[Any]) -> list[str]:
     return failures
 
 
-def threads_for(workers: int) -> int:
-    """An equal share of the cores, unless OMP_NUM_THREADS says otherwise."""
-    chosen = os.environ.get("OMP_NUM_THREADS", "")
-    return int(chosen) if chosen.isdigit() else max(1, (os.cpu_count() or 1) // workers)
+def exit_on(failures: Sequence[str]) -> None:
+    if failures:
+        sys.exit("These failed; the same command tries them again:\n" + "\n".join(failures))

@@ -1,10 +1,8 @@
 """Prints the paper's tables beside our results. With --run, first trains what is missing."""
 
 import argparse
-import json
 import sys
 from pathlib import Path
-from typing import Any
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
@@ -13,16 +11,15 @@ from morec.config import BUDGETS
 from morec.tasks import TASKS, get_task
 from reproduce import sweep, tables
 from reproduce.common import RESULTS, run_script
+from reproduce.options import add_sweep_options, pairs, slurm_parameters, threads_per_run
 
 
 def parse(arguments: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--suite", choices=tables.SUITES, help="the table to print (default: d4rl)")
-    add("--format", choices=tables.FORMATS, default="markdown")
-    add("--results", type=Path, default=Path("out/results"), help="folder of your own result files")
-    add = parser.add_argument_group("training").add_argument
-    add("--run", action="store_true", help="train what is missing from --results")
+    add_sweep_options(parser)
+    add = parser.add_argument_group("what --run trains").add_argument
     add("--tasks", nargs="+", help="default: the --suite's tasks, or all 21")
     add("--methods", nargs="+", choices=sweep.METHODS, default=["morec-mopo", "morec-mobile"])
     add("--seeds", nargs="+", type=int, default=[0, 1, 2, 3, 4])
@@ -34,28 +31,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
         "--diagnose", action="store_true", help="also store `morec diagnose` for runs with a filter"
     )
     add("--reuse", type=Path, help="a run whose model and reward all seeds take over")
-    add("--work", type=Path, default=Path("runs/reproduce"), help="where the run folders go")
-    add("--workers", type=int, default=1, help="runs at once")
-    add(
-        "--slurm",
-        nargs="*",
-        metavar="KEY=VALUE",
-        help="submit to Slurm, as in partition=cpu time=600",
-    )
-    args = parser.parse_args(arguments)
-    if args.workers < 1:
-        parser.error("--workers must be at least 1")
-    return args
-
-
-def pairs(entries: list[str]) -> dict[str, Any]:
-    found = {}
-    for key, _, text in (entry.partition("=") for entry in entries):
-        try:
-            found[key] = json.loads(text)
-        except ValueError:
-            found[key] = text
-    return found
+    return parser.parse_args(arguments)
 
 
 def train_missing(args: argparse.Namespace) -> list[str]:
@@ -74,14 +50,14 @@ def train_missing(args: argparse.Namespace) -> list[str]:
             file=args.data and sweep.file_of(task, args.data.resolve()),
             label=args.data and args.label,
             changes=changes,
-            threads=sweep.threads_for(args.workers),
+            threads=threads_per_run(args),
             diagnose=args.diagnose,
             reuse=args.reuse and args.reuse.resolve(),
         )
         for seed in args.seeds
         for task in tasks
     ]
-    return sweep.run_groups(groups, args.workers, None if args.slurm is None else pairs(args.slurm))
+    return sweep.run_groups(groups, args.workers, slurm_parameters(args))
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -89,8 +65,7 @@ def main(arguments: list[str] | None = None) -> None:
     failures = train_missing(args) if args.run else []
     records = sweep.read_results([RESULTS / "runs", args.results])
     print(tables.FORMATS[args.format](tables.SUITES[args.suite or "d4rl"](records)), end="")
-    if failures:
-        sys.exit("These failed; the same command tries them again:\n" + "\n".join(failures))
+    sweep.exit_on(failures)
 
 
 if __name__ == "__main__":

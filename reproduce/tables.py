@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from morec.tasks import TASKS
 from reproduce.common import RESULTS
 
 Table = list[list[str]]  # the first row is the header
 Record = dict[str, Any]
 
 PAPER = json.loads((Path(__file__).parent / "paper.json").read_text(encoding="utf-8"))
+TIMED_TASK = "halfcheetah-medium-v2"
 ABLATIONS = ("morec-mopo", "select-only", "stop-only", "ensemble-mean", "no-filter")
 
 
@@ -70,7 +72,13 @@ def ablation(records: Sequence[Record]) -> Table:
 
 def model_rmse(records: Sequence[Record]) -> Table:
     paper = {task: {"held-out RMSE": value} for task, value in PAPER["holdout_rmse"].items()}
-    return side_by_side(paper, records, lambda r: {"held-out RMSE": r["holdout_rmse"]}, digits=3)
+    own_fits = [r for r in records if "holdout_rmse" in r and _fitted_by(r) == r["seed"]]
+    return side_by_side(paper, own_fits, lambda r: {"held-out RMSE": r["holdout_rmse"]}, digits=3)
+
+
+def _fitted_by(record: Record) -> int:
+    """The seed of the run's model. A model that several seeds share counts once."""
+    return int((record.get("reused") or record)["seed"])
 
 
 def max_error(records: Sequence[Record]) -> Table:
@@ -80,6 +88,27 @@ def max_error(records: Sequence[Record]) -> Table:
         return {name: record["diagnosis"][f"max_mae_{name}"] for name in ("filtered", "unfiltered")}
 
     return side_by_side(PAPER["max_mae"], [r for r in records if "diagnosis" in r], ours, digits=3)
+
+
+def cost(records: Sequence[Record]) -> Table:
+    """The paper times both with the same settings on a GPU, at eight times our quick rollouts."""
+    seconds = PAPER["seconds_per_epoch"]
+    paper = {
+        name: {
+            "s/epoch, MOREC-MOPO": seconds["MOREC-MOPO"] if name == TIMED_TASK else [],
+            "s/epoch, no filter": seconds["MOPO"] if name == TIMED_TASK else [],
+            "reward, MB": PAPER["reward_megabytes"][task.robot],
+        }
+        for name, task in TASKS.items()
+        if task.suite == "d4rl"
+    }
+
+    def ours(record: Record) -> dict[str, float]:
+        size = {"reward, MB": record["reward_megabytes"]} if "reward_megabytes" in record else {}
+        return {f"s/epoch, {record['method']}": record["seconds_per_epoch"]} | size
+
+    timed = [record for record in records if record["method"] in ("morec-mopo", "no-filter")]
+    return side_by_side(paper, timed, ours)
 
 
 def refrigerator(records: Sequence[Record]) -> Table:
@@ -99,6 +128,7 @@ SUITES: dict[str, Callable[[Sequence[Record]], Table]] = {
     "ablation": ablation,
     "rmse": model_rmse,
     "max-error": max_error,
+    "cost": cost,
 }
 
 

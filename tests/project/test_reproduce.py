@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import re
 
 import numpy as np
 import pytest
@@ -9,10 +10,12 @@ from helpers import TINY_SETTINGS, as_neorl
 from morec.data.collect import collect
 from morec.data.files import write_arrays
 from morec.dynamics import ModelLearner
+from morec.errors import MorecError
 from morec.runs.simulate import Simulator
 from morec.settings import EXACT
 from morec.tasks import TASKS
-from reproduce import figures, speed, table1, tables
+from reproduce import comparison, experiments, figures, speed, table1, tables
+from reproduce.options import threads_per_run
 from reproduce.plants import PLANTS
 from reproduce.sweep import read_results
 
@@ -74,7 +77,52 @@ def test_run_shares_fits_skips_what_is_done_and_outlives_a_failure(tmp_path, mon
     [filtered] = (tmp_path / "work").glob("*morec-mopo*")
     for runs in ([], [str(filtered), "--rollouts", "5"]):
         figures.main([*runs, f"--results={tmp_path / 'results'}", f"--out={tmp_path / 'out'}"])
-    assert len(list((tmp_path / "out").glob("*.png"))) == 2
+    assert len(list((tmp_path / "out").glob("*.png"))) == 3
+
+
+def test_bootstrap_interval_matches_the_normal_one_and_keeps_the_sets_apart():
+    gains = np.random.default_rng(0).normal([[0], [100], [-70]], [[1], [2], [3]], (3, 200))
+    half = 1.96 * np.sqrt(gains.var(axis=1).sum() / 200) / 3
+    expected = gains.mean() - half, gains.mean() + half
+    assert comparison.bootstrap_interval(gains) == pytest.approx(expected, abs=0.05 * half)
+
+
+def test_a_lead_pairs_the_seeds_and_waits_for_every_run():
+    sets = [comparison.DataSet(task, "published") for task in ("a", "b")]
+    records = [
+        record(task, seed, 30 * seed + bonus, method=method, behaviour_score=1)
+        for task in "ab"
+        for seed in (0, 1, 2)
+        for method, bonus in (("new", 7), ("old", 2))
+    ]
+    whole = comparison.compare(records, sets, ["new", "old"], (0, 1, 2))
+    assert whole[1] == ["a (published)", "1.0", "37.0 (7, 37, 67)", "32.0 (2, 32, 62)"]
+    assert [row[2:] for row in whole[-2:]] == [["37.0", "32.0"], ["", "+5.0 [+5.0, +5.0]"]]
+    part = comparison.compare(records[:-1], sets, ["new", "old"], (0, 1, 2))
+    assert [row[-1] for row in part[2:]] == ["17.0 (2, 32, –)", "", ""]
+
+
+def test_an_experiment_fits_once_for_all_seeds_on_several_workers(tmp_path, monkeypatch, capsys):
+    write_arrays(tmp_path / "data/hopper-medium-v2.hdf5", collect("hopper-medium-v2", 300))
+    small = experiments.Experiment(
+        experiments.STAND_INS[1:2], ("morec-mopo", "cloning"), (0, 1), TINY_SETTINGS, "smoke"
+    )
+    monkeypatch.setattr(experiments, "EXPERIMENTS", {"small": small})
+    arguments = ["--run", *(f"--{name}={tmp_path / name}" for name in ("results", "work"))]
+    with pytest.raises(MorecError, match="--stand-ins"):
+        experiments.main(arguments)
+    experiments.main([*arguments, "--workers=2", f"--stand-ins={tmp_path / 'data'}"])
+    assert re.search(r"lead of morec-mopo .*\[[-+]\d", capsys.readouterr().out)
+    runs = [r for r in read_results([tmp_path / "results"]) if r["method"] == "morec-mopo"]
+    assert [run["reused"]["seed"] for run in runs] == [0, 0]
+    assert runs[0]["holdout_rmse"] == runs[1]["holdout_rmse"]
+    assert runs[0]["return"] != runs[1]["return"]
+
+
+def test_a_slurm_job_uses_its_own_cores_and_not_the_login_nodes(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "64")
+    for extra, expected in (([], 1), (["cpus_per_task=4"], 4)):
+        assert threads_per_run(table1.parse(["--slurm", "partition=cpu", *extra])) == expected
 
 
 def test_benchmark_counts_the_arithmetic_of_an_epoch():

@@ -1,0 +1,82 @@
+"""Our methods against each other, on the same data, fitted model, budget and seeds."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from reproduce.tables import Record, Table
+
+RESAMPLES = 20_000
+
+
+class DataSet(NamedTuple):
+    task: str
+    kind: str
+
+
+def score_grid(
+    records: Sequence[Record], sets: Sequence[DataSet], method: str, seeds: Sequence[int]
+) -> np.ndarray:
+    """(sets, seeds), with NaN for a run that is missing."""
+    found = {
+        (r["task"], r["data"], r["seed"]): r["normalized_score"]
+        for r in records
+        if r["method"] == method
+    }
+    return np.array([[found.get((*data, seed), np.nan) for seed in seeds] for data in sets])
+
+
+def bootstrap_interval(gains: np.ndarray) -> tuple[float, float]:
+    """The 95% percentile interval of the mean of (sets, seeds), resampling each set's seeds.
+
+    The sets are fixed, so it says nothing of other data. With few seeds it is too narrow.
+    """
+
+    def mean(*sets: np.ndarray, axis: int) -> Any:
+        return np.mean([seeds.mean(axis=axis) for seeds in sets], axis=0)
+
+    low, high = stats.bootstrap(
+        tuple(gains), mean, n_resamples=RESAMPLES, method="percentile", random_state=0
+    ).confidence_interval
+    return float(low), float(high)
+
+
+def compare(
+    records: Sequence[Record], sets: Sequence[DataSet], methods: Sequence[str], seeds: Sequence[int]
+) -> Table:
+    """Each set's mean and its seeds' scores, then the first method's lead over each other one.
+
+    The mean over sets and the lead stay empty until every run that they cover exists.
+    """
+    grids = [score_grid(records, sets, method, seeds) for method in methods]
+    logged = {(r["task"], r["data"]): f"{r['behaviour_score']:.1f}" for r in records}
+    rows = [
+        [f"{data.task} ({data.kind})", logged.get(data, ""), *(_cell(g[row]) for g in grids)]
+        for row, data in enumerate(sets)
+    ]
+    means = ["" if np.isnan(grid).any() else f"{grid.mean():.1f}" for grid in grids]
+    leads = [_lead(grids[0] - grid) for grid in grids[1:]]
+    return [
+        ["data", "its own score", *methods],
+        *rows,
+        *([["mean", "", *means]] if len(sets) > 1 else []),
+        [f"lead of {methods[0]}", "", "", *leads],
+    ]
+
+
+def _cell(scores: np.ndarray) -> str:
+    if np.isnan(scores).all():
+        return ""
+    each = ", ".join("–" if np.isnan(score) else str(round(score)) for score in scores)
+    return f"{np.nanmean(scores):.1f}" + (f" ({each})" if len(scores) > 1 else "")
+
+
+def _lead(gains: np.ndarray) -> str:
+    if np.isnan(gains).any():
+        return ""
+    interval = (
+        " [{:+.1f}, {:+.1f}]".format(*bootstrap_interval(gains)) if gains.shape[1] > 1 else ""
+    )
+    return f"{gains.mean():+.1f}{interval}"

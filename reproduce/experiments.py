@@ -1,0 +1,118 @@
+"""The five experiments of docs/results.md: prints their tables, and with --run trains them."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from morec.errors import MorecError
+from reproduce import sweep
+from reproduce.common import RESULTS, run_script
+from reproduce.comparison import DataSet, compare
+from reproduce.options import add_sweep_options, slurm_parameters, threads_per_run
+from reproduce.tables import FORMATS, Record
+
+FIT_ONLY = {"sac.epochs": 1}
+ROBOTS = ("halfcheetah", "hopper", "walker2d")
+RANDOM = tuple(DataSet(f"{robot}-random-v2", "regenerated") for robot in ROBOTS)
+STAND_INS = tuple(DataSet(f"{robot}-medium-v2", "stand-in") for robot in ROBOTS)
+SAMPLES = tuple(DataSet(f"{robot}-medium-v2", "real sample") for robot in ROBOTS)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """The first method is compared with each of the others."""
+
+    sets: tuple[DataSet, ...]
+    methods: tuple[str, ...]
+    seeds: tuple[int, ...] = (0, 1, 2)
+    changes: dict[str, Any] = field(default_factory=dict)
+    budget: str = "quick"
+    diagnose: bool = False  # the first seed's reward, which the others share
+
+    def select(self, records: Sequence[Record]) -> list[Record]:
+        """The records with this budget and these settings."""
+        setting = self.budget, sweep.variant_of(self.changes)
+        return [r for r in records if (r["budget"], r["variant"]) == setting]
+
+
+EXPERIMENTS = {
+    "mopo": Experiment(RANDOM + STAND_INS, ("morec-mopo", "no-filter", "mopo"), diagnose=True),
+    "mobile": Experiment(STAND_INS, ("morec-mobile", "mobile")),
+    "ablation": Experiment(
+        STAND_INS[1:], ("morec-mopo", "select-only", "stop-only", "ensemble-mean", "no-filter")
+    ),
+    "scarce": Experiment(SAMPLES, ("morec-mopo", "no-filter", "cloning")),
+    "long": Experiment(RANDOM[:1], ("morec-mopo", "no-filter"), (0,), {"sac.epochs": 300}),
+}
+
+
+def plan(
+    experiment: Experiment, args: argparse.Namespace
+) -> tuple[list[sweep.Group], list[sweep.Group]]:
+    """The fits that several seeds share, and the runs that are still missing."""
+    folders = {"stand-in": args.stand_ins, "real sample": args.samples}
+    work, fits, runs = args.work.resolve(), [], []
+    for data in experiment.sets:
+        group = sweep.Group(
+            data.task,
+            0,
+            experiment.methods,
+            experiment.budget,
+            args.results.resolve(),
+            work,
+            label=data.kind,
+            changes=experiment.changes,
+            threads=threads_per_run(args),
+        )
+        if not any(replace(group, seed=seed).missing() for seed in experiment.seeds):
+            continue
+        if data.kind in folders:
+            if folders[data.kind] is None:
+                raise MorecError(
+                    f"{data.task} needs its {data.kind} file: give --stand-ins and --samples, or "
+                    "choose other experiments."
+                )
+            group = replace(group, file=sweep.file_of(data.task, folders[data.kind].resolve()))
+        if data not in SAMPLES:  # fitting a million rows costs as much as several policies
+            fit = replace(group, methods=("morec-mopo",), changes=group.changes | FIT_ONLY)
+            fits.append(replace(fit, results=work / "fits"))
+            group = replace(group, reuse=work / fit.name("morec-mopo", data.kind))
+        runs += [
+            replace(group, seed=seed, diagnose=experiment.diagnose and seed == 0)
+            for seed in experiment.seeds
+        ]
+    return fits, sorted(runs, key=lambda group: group.seed)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(EXPERIMENTS)} (default: all)")
+    parser.add_argument("--stand-ins", type=Path, help="folder of the three medium stand-ins")
+    parser.add_argument("--samples", type=Path, help="folder of the three real medium samples")
+    add_sweep_options(parser)
+    args = parser.parse_args(arguments)
+    if unknown := set(args.names) - set(EXPERIMENTS):
+        parser.error(f"no experiment {', '.join(unknown)}; choose from {', '.join(EXPERIMENTS)}")
+    chosen = {name: EXPERIMENTS[name] for name in args.names or EXPERIMENTS}
+    plans = [plan(experiment, args) for experiment in chosen.values() if args.run]
+    failures = [
+        failure
+        for waves in plans
+        for groups in waves
+        for failure in sweep.run_groups(groups, args.workers, slurm_parameters(args))
+    ]
+    records = sweep.read_results([RESULTS / "runs", args.results])
+    for name, experiment in chosen.items():
+        ours = experiment.select(records)
+        table = compare(ours, experiment.sets, experiment.methods, experiment.seeds)
+        print(f"{name}\n\n{FORMATS[args.format](table)}")
+    sweep.exit_on(failures)
+
+
+if __name__ == "__main__":
+    run_script(main)
