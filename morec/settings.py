@@ -31,6 +31,8 @@ SOFT_STOP_AND_GAMMA = {"Hopper": (0.03, 0.997), "Walker2d": (0.05, 0.99)}
 LOOKAHEAD, FROM_FIRST = 4, 0.15
 FALLING_PLAIN = {"sac.layer_norm": True, "sac.real_ratio": 0.5}
 PLAIN_MOPO_BETA = {"hopper-medium-v2": 15.0, "walker2d-medium-v2": 2.5}
+# Random steps are so uncertain that the paper's β outweighs the reward, and falling pays.
+EVERY_MOPO_BETA = {"walker2d-random-v2": 0.1}
 FALLING_BUDGET = {"sac.epochs": 40, "sac.hidden": (128, 128)}
 
 SMALL_DATA_ROWS = 100_000
@@ -99,9 +101,11 @@ def _tuned_settings(config: Config, task: Task) -> dict[str, Any]:
     if not task.can_fall:
         return settings
     settings["rollout.from_first"] = FROM_FIRST
+    betas = EVERY_MOPO_BETA | (PLAIN_MOPO_BETA if config.plain else {})
+    if mopo and task.name in betas:
+        settings["sac.beta"] = betas[task.name]
     if config.plain:
-        beta = {"sac.beta": PLAIN_MOPO_BETA[task.name]} if task.name in PLAIN_MOPO_BETA else {}
-        return settings | FALLING_PLAIN | (beta if mopo else {})
+        return settings | FALLING_PLAIN
     if mopo or config.sac.penalise_once is not False:  # n steps need each one's penalty
         settings |= {"sac.lookahead": LOOKAHEAD, "sac.penalise_once": not mopo}
     if rollout.stop_value == "zero":

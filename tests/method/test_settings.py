@@ -40,7 +40,7 @@ def test_task_settings_are_the_papers_tables():
         (0, 0.25, 0, 0.01), (0.1, 0.5, 0, 0.75), (0.1, 1, 0, 1),
     ]  # fmt: skip
     for task, row in zip(sorted(TASKS), table, strict=True):
-        both = [settled(task, algo=algo) for algo in ("mopo", "mobile")]
+        both = [settled(task, algo=algo, budget="paper") for algo in ("mopo", "mobile")]
         assert tuple(s[key] for s in both for key in ("rollout.kappa", "sac.beta")) == row, task
 
 
@@ -55,6 +55,11 @@ def test_no_filter_changes_at_most_the_discount_and_plain_takes_the_published_ro
     plain = settled("hopper-medium-v2", plain=True, budget="paper")
     keys = "filter", "rollout.horizon", "rollout.starts", "sac.beta"
     assert [plain[key] for key in keys] == [False, 5, 50_000, 5.0]
+
+
+def test_a_retuned_penalty_goes_to_the_baselines_too():
+    kinds = {}, {"filter": False}, {"plain": True}, {"algo": "mobile"}
+    assert [settled("walker2d-random-v2", **kind)["sac.beta"] for kind in kinds] == [0.1] * 3 + [1]
 
 
 def test_mobile_looks_ahead_only_where_each_step_carries_its_penalty():
