@@ -123,7 +123,7 @@ class RolloutConfig(_Checked):
     starts: int | None = _within(None, 1)
     """Rollouts per epoch. None takes the budget's."""
     from_first: float | None = _within(None, 0, 1)
-    """Share of them from a logged episode's first state. None: 0.15 on robots that can fall."""
+    """Share of them from a logged episode's first state. None: 0.15 where tuning chose it."""
     horizon: int | None = _within(None, 1)
     """Most steps per rollout. None is 100, or the published length with --plain."""
     draws: int = _within(2, 1)

@@ -29,6 +29,7 @@ ON_TASKS = {"reward.action_negatives": 0.3, "reward.disagreement_weight": 10.0}
 # Each method has what served it best on the medium tasks of the robots that can fall.
 SOFT_STOP_AND_GAMMA = {"Hopper": (0.03, 0.997), "Walker2d": (0.05, 0.99)}
 LOOKAHEAD, FROM_FIRST = 4, 0.15
+STEADIER_WITHOUT_FROM_FIRST = ("walker2d-medium-v2",)  # in long rollouts that nothing stops
 FALLING_PLAIN = {"sac.layer_norm": True, "sac.real_ratio": 0.5}
 PLAIN_MOPO_BETA = {"hopper-medium-v2": 15.0, "walker2d-medium-v2": 2.5}
 # Random steps are so uncertain that the paper's β outweighs the reward, and falling pays.
@@ -106,12 +107,15 @@ def _tuned_settings(config: Config, task: Task) -> dict[str, Any]:
         settings["sac.beta"] = betas[task.name]
     if config.plain:
         return settings | FALLING_PLAIN
+    stops = config.filter and rollout.min_reward
+    if not stops and task.name in STEADIER_WITHOUT_FROM_FIRST:
+        settings["rollout.from_first"] = 0.0
     if mopo or config.sac.penalise_once is not False:  # n steps need each one's penalty
         settings |= {"sac.lookahead": LOOKAHEAD, "sac.penalise_once": not mopo}
     if rollout.stop_value == "zero":
         settings["rollout.soft_stop"], gamma = SOFT_STOP_AND_GAMMA[task.robot]
         # With nothing to cut it where the model is wrong, a longer horizon makes policies worse.
-        if config.filter and rollout.min_reward and rollout.soft_stop != 0:
+        if stops and rollout.soft_stop != 0:
             settings["sac.gamma"] = gamma
     return settings
 

@@ -44,7 +44,7 @@ def test_task_settings_are_the_papers_tables():
         assert tuple(s[key] for s in both for key in ("rollout.kappa", "sac.beta")) == row, task
 
 
-def test_no_filter_changes_at_most_the_discount_and_plain_takes_the_published_rollouts():
+def test_no_filter_changes_only_what_serves_it_and_plain_takes_the_published_rollouts():
     def changed(task, budget):
         full, bare = (settled(task, budget=budget, filter=on) for on in (True, False))
         return [key for key in full if full[key] != bare[key]]
@@ -52,6 +52,7 @@ def test_no_filter_changes_at_most_the_discount_and_plain_takes_the_published_ro
     assert changed("hopper-medium-v2", "paper") == ["filter"]
     assert changed("halfcheetah-medium-v2", "quick") == ["filter"]
     assert changed("hopper-medium-v2", "quick") == ["filter", "sac.gamma"]
+    assert changed("walker2d-medium-v2", "quick") == ["filter", "rollout.from_first"]
     plain = settled("hopper-medium-v2", plain=True, budget="paper")
     keys = "filter", "rollout.horizon", "rollout.starts", "sac.beta"
     assert [plain[key] for key in keys] == [False, 5, 50_000, 5.0]
