@@ -165,7 +165,7 @@ class SacConfig(_Checked):
     critics: int = _within(2, 1)
     """Number of critics."""
     layer_norm: bool | None = None
-    """Normalise the critics' hidden layers. None: only with --plain, on robots that can fall."""
+    """Normalise the critics' hidden layers. None: with --plain, where tuning chose it."""
     gamma: float | None = _within(None, 0, 0.9999)
     """Discount factor. None is 0.99, or 0.997 on Hopper with a soft stop."""
     tau: float = _within(0.01, 0, 1)

@@ -31,6 +31,7 @@ SOFT_STOP_AND_GAMMA = {"Hopper": (0.03, 0.997), "Walker2d": (0.05, 0.99)}
 LOOKAHEAD, FROM_FIRST = 4, 0.15
 STEADIER_WITHOUT_FROM_FIRST = ("walker2d-medium-v2",)  # in long rollouts that nothing stops
 FALLING_PLAIN = {"sac.layer_norm": True, "sac.real_ratio": 0.5}
+BETTER_AS_PUBLISHED = ("hopper-random-v2",)
 PLAIN_MOPO_BETA = {"hopper-medium-v2": 15.0, "walker2d-medium-v2": 2.5}
 # Random steps are so uncertain that the paper's β outweighs the reward, and falling pays.
 EVERY_MOPO_BETA = {"walker2d-random-v2": 0.1}
@@ -106,7 +107,7 @@ def _tuned_settings(config: Config, task: Task) -> dict[str, Any]:
     if mopo and task.name in betas:
         settings["sac.beta"] = betas[task.name]
     if config.plain:
-        return settings | FALLING_PLAIN
+        return settings | ({} if task.name in BETTER_AS_PUBLISHED else FALLING_PLAIN)
     stops = config.filter and rollout.min_reward
     if not stops and task.name in STEADIER_WITHOUT_FROM_FIRST:
         settings["rollout.from_first"] = 0.0

@@ -63,6 +63,12 @@ def test_a_retuned_penalty_goes_to_the_baselines_too():
     assert [settled("walker2d-random-v2", **kind)["sac.beta"] for kind in kinds] == [0.1] * 3 + [1]
 
 
+def test_plain_mopo_stays_as_published_where_that_scores_best():
+    keys = "sac.layer_norm", "sac.real_ratio"
+    for task, expected in {"hopper-random-v2": [False, 0.05], "Hopper-v3-M": [True, 0.5]}.items():
+        assert [settled(task, plain=True)[key] for key in keys] == expected
+
+
 def test_mobile_looks_ahead_only_where_each_step_carries_its_penalty():
     task, config = TASKS["hopper-medium-v2"], morec.Config(algo="mobile")
     for changes, expected in (
