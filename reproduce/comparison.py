@@ -51,7 +51,7 @@ def compare(
     The mean over sets and the lead stay empty until every run that they cover exists.
     """
     grids = [score_grid(records, sets, method, seeds) for method in methods]
-    logged = {(r["task"], r["data"]): f"{r['behaviour_score']:.1f}" for r in records}
+    logged = {(r["task"], r["data"]): f"{r['behaviour_score']:z.1f}" for r in records}
     rows = [
         [f"{data.task} ({data.kind})", logged.get(data, ""), *(_cell(g[row]) for g in grids)]
         for row, data in enumerate(sets)

@@ -13,7 +13,7 @@ from refrigerator.experiments import one_step_error
 
 class TrueWorld:
     def step(self, s, a):
-        return Step(a, None, env.next_temperature(s, a[:, :1], a[:, 1:]), None, None, None)
+        return Step(a, None, env.next_temperature(s, a[:, :1], a[:, 1:]), None, None, None, None)
 
 
 @pytest.fixture(scope="module")
