@@ -12,6 +12,7 @@ from helpers import TINY_FLAGS, cli
 import morec
 from morec import example
 from morec.config import flatten
+from reproduce import experiments
 
 ROOT = Path(__file__).parents[2]
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
@@ -83,3 +84,12 @@ def test_wheel_trains_outside_the_checkout(tmp_path):
     command = [sys.executable, "-c", code, "train", "hopper-random-v2", *TINY_FLAGS]
     done = subprocess.run(command, cwd=tmp_path / "site", capture_output=True, text=True)
     assert "normalized_score" in done.stdout and str(tmp_path) in done.stdout, done.stderr
+
+
+def test_score_tables_in_the_docs_are_those_of_the_result_files(tmp_path, capsys):
+    def rows(text):
+        return {line.replace(" ", "") for line in text.splitlines() if re.search(r"\|.*\d", line)}
+
+    experiments.main(["mopo", "long", f"--results={tmp_path}"])
+    printed = rows(capsys.readouterr().out)
+    assert printed and printed <= rows((ROOT / "docs/results.md").read_text())
