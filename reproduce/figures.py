@@ -78,7 +78,8 @@ def final_scores(records: list[dict[str, Any]], experiment: Experiment) -> Figur
     logged = {(r["task"], r["data"]): r["behaviour_score"] for r in records}
     own = [logged.get(data, np.nan) for data in sets]
     axes.hlines(own, places - 0.45, places + 0.45, "k", "--", lw=1, label="the data's own score")
-    axes.set_xticks(places, [f"{data.task.removesuffix('-v2')}\n({data.kind})" for data in sets])
+    labels = ["\n".join([*data.task.split("-")[:-1], f"({data.kind})"]) for data in sets]
+    axes.set_xticks(places, labels)
     axes.set_ylabel("score of the last policy")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, ncols=2)
