@@ -30,7 +30,8 @@ def test_paper_budget_is_the_papers_tables():
     assert settled("HalfCheetah-v3-L", budget="paper")["reward.gradient_penalty"] == 0.75
 
 
-def test_task_settings_are_the_papers_tables():
+@pytest.mark.parametrize("budget", ["paper", "quick"])
+def test_task_settings_are_the_papers_tables(budget):
     """(κ, β) of MOREC-MOPO, then of MOREC-MOBILE, in the paper's order."""
     table = [
         (0, 2, 0, 0.8), (0, 2, 0, 0.4), (0, 2, 0.1, 0.5), (0, 20, 0.1, 2.5), (0, 2, 0, 0.4),
@@ -40,7 +41,9 @@ def test_task_settings_are_the_papers_tables():
         (0, 0.25, 0, 0.01), (0.1, 0.5, 0, 0.75), (0.1, 1, 0, 1),
     ]  # fmt: skip
     for task, row in zip(sorted(TASKS), table, strict=True):
-        both = [settled(task, algo=algo, budget="paper") for algo in ("mopo", "mobile")]
+        if (task, budget) == ("walker2d-random-v2", "quick"):
+            row = (0.1, 0.1, 0, 1)  # MOPO's β is retuned there
+        both = [settled(task, algo=algo, budget=budget) for algo in ("mopo", "mobile")]
         assert tuple(s[key] for s in both for key in ("rollout.kappa", "sac.beta")) == row, task
 
 
