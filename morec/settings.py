@@ -29,12 +29,20 @@ ON_TASKS = {"reward.action_negatives": 0.3, "reward.disagreement_weight": 10.0}
 # Each method has what served it best on the medium tasks of the robots that can fall.
 SOFT_STOP_AND_GAMMA = {"Hopper": (0.03, 0.997), "Walker2d": (0.05, 0.99)}
 LOOKAHEAD, FROM_FIRST = 4, 0.15
-STEADIER_WITHOUT_FROM_FIRST = ("walker2d-medium-v2",)  # in long rollouts that nothing stops
 FALLING_PLAIN = {"sac.layer_norm": True, "sac.real_ratio": 0.5}
-BETTER_AS_PUBLISHED = ("hopper-random-v2",)
-PLAIN_MOPO_BETA = {"hopper-medium-v2": 15.0, "walker2d-medium-v2": 2.5}
-# Random steps are so uncertain that the paper's β outweighs the reward, and falling pays.
-EVERY_MOPO_BETA = {"walker2d-random-v2": 0.1}
+AS_PUBLISHED = {"sac.layer_norm": False, "sac.real_ratio": 0.05}
+# Where one task wants otherwise, by algorithm and rollouts: stopped, unstopped or short (plain).
+EXCEPTIONS: dict[tuple[str, str, str], dict[str, Any]] = {
+    ("hopper-random-v2", "mopo", "short"): AS_PUBLISHED,
+    ("hopper-random-v2", "mobile", "short"): AS_PUBLISHED,
+    ("hopper-medium-v2", "mopo", "short"): {"sac.beta": 15.0},
+    ("walker2d-medium-v2", "mopo", "short"): {"sac.beta": 2.5},
+    ("walker2d-medium-v2", "mopo", "unstopped"): {"rollout.from_first": 0.0},
+    # Random steps are so uncertain that the paper's β outweighs the reward, and falling pays.
+    ("walker2d-random-v2", "mopo", "stopped"): {"sac.beta": 0.1},
+    ("walker2d-random-v2", "mopo", "unstopped"): {"sac.beta": 0.1},
+    ("walker2d-random-v2", "mopo", "short"): {"sac.beta": 0.1},
+}
 FALLING_BUDGET = {"sac.epochs": 40, "sac.hidden": (128, 128)}
 
 SMALL_DATA_ROWS = 100_000
@@ -98,19 +106,17 @@ def resolve(config: Config, task: Task | None, rows: int, can_earn: bool = True)
 
 
 def _tuned_settings(config: Config, task: Task) -> dict[str, Any]:
-    settings: dict[str, Any] = dict(ON_TASKS)
+    stops = config.filter and config.rollout.min_reward > 0
+    rollouts = "short" if config.plain else "stopped" if stops else "unstopped"
+    falling = _falling_settings(config, task, stops) if task.can_fall else {}
+    return ON_TASKS | falling | EXCEPTIONS.get((task.name, config.algo, rollouts), {})
+
+
+def _falling_settings(config: Config, task: Task, stops: bool) -> dict[str, Any]:
+    settings: dict[str, Any] = {"rollout.from_first": FROM_FIRST}
     rollout, mopo = config.rollout, config.algo == "mopo"
-    if not task.can_fall:
-        return settings
-    settings["rollout.from_first"] = FROM_FIRST
-    betas = EVERY_MOPO_BETA | (PLAIN_MOPO_BETA if config.plain else {})
-    if mopo and task.name in betas:
-        settings["sac.beta"] = betas[task.name]
     if config.plain:
-        return settings | ({} if task.name in BETTER_AS_PUBLISHED else FALLING_PLAIN)
-    stops = config.filter and rollout.min_reward
-    if not stops and task.name in STEADIER_WITHOUT_FROM_FIRST:
-        settings["rollout.from_first"] = 0.0
+        return settings | FALLING_PLAIN
     if mopo or config.sac.penalise_once is not False:  # n steps need each one's penalty
         settings |= {"sac.lookahead": LOOKAHEAD, "sac.penalise_once": not mopo}
     if rollout.stop_value == "zero":
