@@ -136,7 +136,7 @@ class RolloutConfig(_Checked):
     """A rollout stops at a dynamics reward under this (r_min). 0 never stops."""
     soft_stop: float | None = _within(None, 0, 1)
     """A step just above r_min forfeits this share of its future value, and a typical one none.
-    It needs --rollout.stop-value zero. None is 0.03 on Hopper, 0.05 on Walker2d, else 0."""
+    It needs --rollout.stop-value zero. None is 0, or what tuning chose for the task."""
     stop_value: Literal["auto", "zero", "critic"] = "auto"
     """zero: a stop is terminal, as in the paper. critic: its row gets a very poor reward, and the
     critic values what follows. auto is zero on the paper's tasks, and critic on other data."""
@@ -203,7 +203,7 @@ class LogsConfig(_Checked):
     action_high: tuple[float, ...] | None = _within(None, -math.inf)
     """Highest allowed value of each action. None is the task's, or the highest logged."""
     fit_budget: bool = True
-    """Shrink the quick budget for robots that can fall, and for small data that has no task."""
+    """Shrink the quick budget for robots that can fall, and for small data."""
 
 
 @dataclass(frozen=True)

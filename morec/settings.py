@@ -37,13 +37,22 @@ EXCEPTIONS: dict[tuple[str, str, str], dict[str, Any]] = {
     ("hopper-random-v2", "mobile", "short"): AS_PUBLISHED,
     ("hopper-medium-v2", "mopo", "short"): {"sac.beta": 15.0},
     ("walker2d-medium-v2", "mopo", "short"): {"sac.beta": 2.5},
+    ("walker2d-medium-v2", "mobile", "short"): {"sac.beta": 3.0},
     ("walker2d-medium-v2", "mopo", "unstopped"): {"rollout.from_first": 0.0},
     # Random steps are so uncertain that the paper's β outweighs the reward, and falling pays.
     ("walker2d-random-v2", "mopo", "stopped"): {"sac.beta": 0.1},
     ("walker2d-random-v2", "mopo", "unstopped"): {"sac.beta": 0.1},
     ("walker2d-random-v2", "mopo", "short"): {"sac.beta": 0.1},
 }
-FALLING_BUDGET = {"sac.epochs": 40, "sac.hidden": (128, 128)}
+# A model of few rows is wrong sooner. Each method leans harder on what restrains it.
+SMALL_DATA_EXCEPTIONS: dict[tuple[str, str, str], dict[str, Any]] = {
+    ("halfcheetah-medium-v2", "mopo", "stopped"): {"rollout.soft_stop": 0.1},
+    ("halfcheetah-medium-v2", "mopo", "unstopped"): {"sac.beta": 2.5},
+    ("hopper-medium-v2", "mopo", "unstopped"): {"rollout.from_first": 0.0},
+    ("walker2d-medium-v2", "mopo", "stopped"): {"rollout.soft_stop": 0.2},
+    ("walker2d-medium-v2", "mopo", "unstopped"): {"sac.beta": 2.5},
+}
+SHORT_BUDGET = {"sac.epochs": 40, "sac.hidden": (128, 128)}
 
 SMALL_DATA_ROWS = 100_000
 # Small networks run fastest uncompiled and in float32.
@@ -73,10 +82,12 @@ SMALL_DATA_STARTS = 128
 def resolve(config: Config, task: Task | None, rows: int, can_earn: bool = True) -> Config:
     """Fill in what is None. What the user set always wins. `can_earn`: some reward is positive."""
     current, starts = flatten(config), ROLLOUT_STARTS[config.budget]
+    small = rows < SMALL_DATA_ROWS
     changes: dict[str, Any] = {"filter": False} if config.plain else {}
     if config.budget == "quick" and config.logs.fit_budget:
-        untouched, smaller = flatten(Config()), FALLING_BUDGET if task and task.can_fall else {}
-        if not task and rows < SMALL_DATA_ROWS:
+        untouched = flatten(Config())
+        smaller = SHORT_BUDGET if task and (task.can_fall or small) else {}
+        if not task and small:
             smaller, starts = SMALL_DATA, SMALL_DATA_STARTS
         changes |= {key: v for key, v in smaller.items() if current[key] == untouched[key]}
     defaults: dict[str, Any] = {
@@ -100,16 +111,18 @@ def resolve(config: Config, task: Task | None, rows: int, can_earn: bool = True)
     if task is not None:
         defaults |= _task_settings(config, task)
         if config.budget != "paper":
-            defaults |= _tuned_settings(config, task)
+            defaults |= _tuned_settings(config, task, small)
     changes |= {key: value for key, value in defaults.items() if current[key] is None}
     return config.override(changes | (EXACT if config.exact else {}))
 
 
-def _tuned_settings(config: Config, task: Task) -> dict[str, Any]:
+def _tuned_settings(config: Config, task: Task, small: bool) -> dict[str, Any]:
     stops = config.filter and config.rollout.min_reward > 0
     rollouts = "short" if config.plain else "stopped" if stops else "unstopped"
-    falling = _falling_settings(config, task, stops) if task.can_fall else {}
-    return ON_TASKS | falling | EXCEPTIONS.get((task.name, config.algo, rollouts), {})
+    case = task.name, config.algo, rollouts
+    settings = ON_TASKS | (_falling_settings(config, task, stops) if task.can_fall else {})
+    settings |= EXCEPTIONS.get(case, {}) | (SMALL_DATA_EXCEPTIONS.get(case, {}) if small else {})
+    return settings | ({} if config.rollout.stop_value == "zero" else {"rollout.soft_stop": 0.0})
 
 
 def _falling_settings(config: Config, task: Task, stops: bool) -> dict[str, Any]:

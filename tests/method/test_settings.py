@@ -72,6 +72,18 @@ def test_plain_mopo_stays_as_published_where_that_scores_best():
         assert [settled(task, plain=True)[key] for key in keys] == expected
 
 
+def test_small_data_restrains_each_method_more():
+    task = TASKS["halfcheetah-medium-v2"]
+    for changes, rows, expected in (
+        ({}, 10**6, (0, 0.5, 60)),
+        ({}, 9000, (0.1, 0.5, 40)),
+        ({"filter": False}, 9000, (0, 2.5, 40)),
+        ({"rollout.stop_value": "critic"}, 9000, (0, 0.5, 40)),
+    ):
+        config = resolve(morec.Config().override(changes), task, rows)
+        assert (config.rollout.soft_stop, config.sac.beta, config.sac.epochs) == expected
+
+
 def test_mobile_looks_ahead_only_where_each_step_carries_its_penalty():
     task, config = TASKS["hopper-medium-v2"], morec.Config(algo="mobile")
     for changes, expected in (
