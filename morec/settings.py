@@ -48,7 +48,7 @@ EXCEPTIONS: dict[tuple[str, str, str], dict[str, Any]] = {
 SMALL_DATA_EXCEPTIONS: dict[tuple[str, str, str], dict[str, Any]] = {
     ("halfcheetah-medium-v2", "mopo", "stopped"): {"rollout.soft_stop": 0.1},
     ("halfcheetah-medium-v2", "mopo", "unstopped"): {"sac.beta": 2.5},
-    ("hopper-medium-v2", "mopo", "unstopped"): {"rollout.from_first": 0.0},
+    ("hopper-medium-v2", "mopo", "unstopped"): {"rollout.from_first": 0.0, "sac.beta": 25.0},
     ("walker2d-medium-v2", "mopo", "stopped"): {"rollout.soft_stop": 0.2},
     ("walker2d-medium-v2", "mopo", "unstopped"): {"sac.beta": 2.5},
 }
