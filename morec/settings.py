@@ -36,6 +36,7 @@ EXCEPTIONS: dict[tuple[str, str, str], dict[str, Any]] = {
     ("hopper-random-v2", "mopo", "short"): AS_PUBLISHED,
     ("hopper-random-v2", "mobile", "short"): AS_PUBLISHED,
     ("hopper-medium-v2", "mopo", "short"): {"sac.beta": 15.0},
+    ("hopper-medium-v2", "mobile", "short"): {"sac.beta": 3.5},
     ("walker2d-medium-v2", "mopo", "short"): {"sac.beta": 2.5},
     ("walker2d-medium-v2", "mobile", "short"): {"sac.beta": 3.0},
     ("walker2d-medium-v2", "mopo", "unstopped"): {"rollout.from_first": 0.0},
