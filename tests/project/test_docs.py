@@ -90,6 +90,6 @@ def test_score_tables_in_the_docs_are_those_of_the_result_files(tmp_path, capsys
     def rows(text):
         return {line.replace(" ", "") for line in text.splitlines() if re.search(r"\|.*\d", line)}
 
-    experiments.main(["mopo", "long", f"--results={tmp_path}"])
+    experiments.main([f"--results={tmp_path}"])
     printed = rows(capsys.readouterr().out)
     assert printed and printed <= rows((ROOT / "docs/results.md").read_text())
