@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from morec.errors import MorecError
 from reproduce.tables import FORMATS
 
 
@@ -26,7 +27,10 @@ def slurm_parameters(args: argparse.Namespace) -> dict[str, Any] | None:
 def threads_per_run(args: argparse.Namespace) -> int:
     """A Slurm job's cores. Locally an equal share, unless OMP_NUM_THREADS says otherwise."""
     if (slurm := slurm_parameters(args)) is not None:
-        return int(slurm.get("cpus_per_task", 1))
+        cores = slurm.get("cpus_per_task", 1)
+        if not isinstance(cores, int) or cores < 1:
+            raise MorecError(f"cpus_per_task is {cores}. Give a whole number of at least 1.")
+        return cores
     chosen = os.environ.get("OMP_NUM_THREADS", "")
     return int(chosen) if chosen.isdigit() else max(1, (os.cpu_count() or 1) // args.workers)
 

@@ -4,7 +4,7 @@ import json
 import multiprocessing
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,10 +15,11 @@ import numpy as np
 import morec
 from morec.atomic import write_json
 from morec.data.load import regenerated_file, rows_to_regenerate
-from morec.errors import MorecError, require
+from morec.errors import MorecError
 from morec.progress import say
 from morec.runs.folder import Run
 from morec.tasks import TASKS, task_in_file_name
+from reproduce import cluster
 from reproduce.common import hardware
 
 FORMAT_VERSION = 1
@@ -198,25 +199,19 @@ def run_groups(groups: Sequence[Group], workers: int, slurm: dict[str, Any] | No
     if not groups:
         return []
     if slurm is not None:
-        require("submitit", extra="cluster")
-        import submitit
-
-        cluster = submitit.SlurmExecutor(groups[0].work / "slurm", max_num_timeout=100)
-        root = Path(__file__).resolve().parents[1]
         defaults = {"time": 1440, "array_parallelism": workers, "cpus_per_task": groups[0].threads}
-        cluster.update_parameters(**defaults | slurm, setup=[f"export PYTHONPATH='{root}'"])
-        return _gather(groups, cluster.submit_array(list(groups)))
+        return _gather(groups, cluster.submit(groups, groups[0].work / "slurm", defaults | slurm))
     if workers == 1:
         return [failure for group in groups for failure in group()]
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-        return _gather(groups, [pool.submit(group) for group in groups])
+        return _gather(groups, [pool.submit(group).result for group in groups])
 
 
-def _gather(groups: Sequence[Group], jobs: Sequence[Any]) -> list[str]:
+def _gather(groups: Sequence[Group], results: Sequence[Callable[[], list[str]]]) -> list[str]:
     failures = []
-    for group, job in zip(groups, jobs, strict=True):
+    for group, result in zip(groups, results, strict=True):
         try:
-            failures += job.result()
+            failures += result()
         except Exception as error:  # the process itself died
             failures.append(f"{group.task}, seed {group.seed}: {error}")
     return failures

@@ -123,6 +123,8 @@ def test_a_slurm_job_uses_its_own_cores_and_not_the_login_nodes(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "64")
     for extra, expected in (([], 1), (["cpus_per_task=4"], 4)):
         assert threads_per_run(table1.parse(["--slurm", "partition=cpu", *extra])) == expected
+    with pytest.raises(MorecError, match="whole number"):
+        threads_per_run(table1.parse(["--slurm", "cpus_per_task=many"]))
 
 
 def test_benchmark_counts_the_arithmetic_of_an_epoch():
