@@ -12,12 +12,12 @@ if TYPE_CHECKING:
     from morec.data.transitions import Transitions
     from morec.envs import make_env
     from morec.errors import MorecError
-    from morec.rollout import TransitionFilter
+    from morec.paper.rollout import TransitionFilter
     from morec.runs.pipeline import train
     from morec.runs.policy import load_policy
     from morec.runs.reward import load_reward
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Config",
@@ -34,7 +34,7 @@ __all__ = [
 _HOMES = {
     "Config": "config",
     "MorecError": "errors",
-    "TransitionFilter": "rollout",
+    "TransitionFilter": "paper.rollout",
     "Transitions": "data.transitions",
     "load_dataset": "data.load",
     "load_policy": "runs.policy",

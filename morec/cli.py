@@ -2,9 +2,10 @@
 
 import argparse
 import json as jsonlib
+import re
 import sys
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,9 +13,11 @@ import tyro
 from tyro.conf import Positional
 
 from morec import __version__
-from morec.config import BUDGETS, Config
+from morec.config import BUDGETS, Config, flatten
 from morec.data.tables.spec import NeedsColumns, TableSpec
 from morec.errors import MorecError
+from morec.help import TRAIN_HELP
+from morec.progress import tolerate_any_console
 
 if TYPE_CHECKING:
     from morec.data.transitions import Transitions
@@ -32,6 +35,8 @@ class Source:
     """The file's task where its name does not tell, or `none`."""
     offline: bool = False
     """Never download. MOREC_OFFLINE=1 does the same."""
+    reference_returns: tuple[float, float] | None = None
+    """The returns that score 0 and 100, for a normalised score of your own."""
     table: Annotated[TableSpec, Inline] = field(default_factory=TableSpec)
 
     def load(self, **options: Any) -> "Transitions":
@@ -40,7 +45,8 @@ class Source:
         if not self.data:
             raise MorecError("Name the data: a task such as hopper-medium-v2, or a file.")
         columns = {key: value for key, value in asdict(self.table).items() if value}
-        return load_dataset(self.data, self.task, offline=self.offline, **columns, **options)
+        options |= {"offline": self.offline, "reference_returns": self.reference_returns}
+        return load_dataset(self.data, self.task, **columns, **options)
 
 
 @dataclass(frozen=True)
@@ -80,7 +86,8 @@ class Inspect:
         try:
             show(self.source.load().summary(), self.json)
         except NeedsColumns as table:
-            show({"columns": table.columns, "suggested_command": table.command}, self.json)
+            guess = {"suggested_command": table.command, "assumptions": table.notes}
+            show({"columns": table.columns} | guess, self.json)
 
 
 @dataclass(frozen=True)
@@ -119,12 +126,14 @@ class OnRun:
 
 @dataclass(frozen=True)
 class Evaluate(OnRun):
-    """Score the last policy in the simulator, or estimate its return where there is none."""
+    """Score the delivered policy in the simulator, or estimate its return where there is none."""
 
     env: str | None = None
     """A gymnasium id to use as the simulator."""
     episodes: int = 10
     """Episodes in the simulator."""
+    reference_returns: tuple[float, float] | None = None
+    """The returns that score 0 and 100."""
     estimate: bool = False
     """Give the model's estimate even though there is a simulator."""
     json: bool = False
@@ -133,7 +142,8 @@ class Evaluate(OnRun):
     def __call__(self) -> None:
         from morec.runs.evaluate import evaluate
 
-        show(evaluate(self.opened(), self.env, self.episodes, self.estimate), self.json)
+        options = self.env, self.episodes, self.estimate, self.reference_returns
+        show(evaluate(self.opened(), *options), self.json)
 
 
 @dataclass(frozen=True)
@@ -187,15 +197,21 @@ def show(figures: dict[str, Any], as_json: bool) -> None:
         return
 
     def text(value: Any) -> str:
+        if isinstance(value, dict):
+            return ", ".join(f"{k} {text(v)}".removeprefix("name ") for k, v in value.items())
         return f"{value:.5g}" if isinstance(value, float) else str(value)
 
     width = max(map(len, figures)) + 2
     for name, value in figures.items():
+        if name == "verdict":
+            continue
         if isinstance(value, list):
             joint = " to " if name.endswith("interval") else "\n" + " " * width
             value = joint.join(map(text, value)) or None
         if value is not None:
             print(f"{name:<{width}}{text(value)}")
+    if "verdict" in figures:
+        print(f"\n{figures['verdict']}")
 
 
 def parse(arguments: Sequence[str]) -> Any:
@@ -208,16 +224,31 @@ def parse(arguments: Sequence[str]) -> Any:
     for name, command in COMMANDS.items():
         commands.add_parser(name, help=command.__doc__, add_help=False)
     name, flags = parser.parse_args(arguments[:1]).command, list(arguments[1:])
-    defaults: dict[str, Any] = {}
-    if name == "train":  # the budget decides every other flag's default
-        early = argparse.ArgumentParser("morec train", add_help=False, allow_abbrev=False)
-        early.add_argument("--budget", choices=BUDGETS, default="quick")
-        config = Config(budget=early.parse_known_args(flags)[0].budget)
-        defaults["default"] = Train(Source(()), config)
-    return tyro.cli(COMMANDS[name], args=flags, prog=f"morec {name}", **defaults)
+    if name != "train":
+        return tyro.cli(COMMANDS[name], args=flags, prog=f"morec {name}")
+    early = argparse.ArgumentParser("morec train", add_help=False, allow_abbrev=False)
+    early.add_argument("--budget", choices=BUDGETS, default="quick")
+    early.add_argument("--recipe", choices=["default", "paper", "None"], default="None")
+    early.add_argument("-h", "--help", action="store_true")
+    early.add_argument("--help-all", action="store_true")
+    known = early.parse_known_args(flags)[0]
+    if known.help and not known.help_all:
+        print(TRAIN_HELP, end="")
+        sys.exit(0)
+    # The budget and the recipe decide every other flag's default.
+    recipe: Any = None if known.recipe == "None" else known.recipe
+    default = Train(Source(()), Config(budget=known.budget, recipe=recipe))
+    flags = ["--help"] if known.help_all else flags
+    command = tyro.cli(Train, args=flags, prog="morec train", default=default)
+    given = {re.sub(r"(^|\.)no_", r"\1", f[2:].partition("=")[0].replace("-", "_")) for f in flags}
+    named = {
+        key for key in flatten(command.config) if key.removeprefix("logs.") in given and "." in key
+    }
+    return replace(command, config=replace(command.config, named=frozenset(named)))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    tolerate_any_console()
     try:
         parse(sys.argv[1:] if arguments is None else arguments)()
     except MorecError as error:

@@ -1,9 +1,9 @@
-"""Every setting, and the three budgets. Field defaults are the quick budget."""
+"""Every setting, the budgets and the recipes. Field defaults are the quick budget's."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Optional, TypeVar, get_args, get_origin
 
 import tyro
 
@@ -11,6 +11,16 @@ from morec.errors import MorecError, nearest
 
 Budget = Literal["smoke", "quick", "paper"]
 Algo = Literal["mopo", "mobile"]
+Recipe = Literal["default", "paper"]
+
+# An open setting is None until the settings are settled. Nothing that trains sees it before that,
+# so type checkers are shown the settled type.
+if TYPE_CHECKING:
+    T = TypeVar("T")
+    Open = Annotated[T, "open"]
+else:
+    Open = Optional
+_OPEN: Any = None
 
 
 def _within(default: Any, low: float, high: float = math.inf) -> Any:
@@ -24,8 +34,10 @@ class _Checked:
         for spec in fields(self):
             value = getattr(self, spec.name)
             label = f"{type(self).__name__}.{spec.name}"
-            if get_origin(spec.type) is Literal and value not in get_args(spec.type):
-                raise MorecError(f"{label} is {value!r}; choose one of {get_args(spec.type)}.")
+            is_open = type(None) in get_args(spec.type)
+            kind = get_args(spec.type)[0] if is_open else spec.type
+            if get_origin(kind) is Literal and value not in (*get_args(kind), *[None] * is_open):
+                raise MorecError(f"{label} is {value!r}; choose one of {get_args(kind)}.")
             if value is None or "range" not in spec.metadata:
                 continue
             low, high = spec.metadata["range"]
@@ -59,8 +71,12 @@ class DynamicsConfig(_Checked):
     """AdamW's weight decay."""
     nll_beta: float = _within(0.5, 0, 1)
     """Weight the likelihood by the detached variance to this power. 0 is Eq. 1 itself."""
-    linear_part: bool | None = None
-    """Fit a linear model first, and let the networks correct it. None: only with no task."""
+    linear_part: Open[bool] = _OPEN
+    """Fit a linear model first, and let the networks correct it. None: by the recipe."""
+    layer_norm: bool = False
+    """Normalise the hidden layers."""
+    optimiser: Literal["adam", "soap"] = "adam"
+    """SOAP needs a tenth of Adam's steps."""
     bootstrap: bool = False
     """Fit each member on its own resample of the data."""
     patience: int = _within(0, 0)
@@ -96,7 +112,7 @@ class RewardConfig(_Checked):
     """Learning rate of the adversarial model."""
     value_lr: float = _within(1e-3, 0)
     """Learning rate of the adversary's value network."""
-    gradient_penalty: float | None = _within(None, 0)
+    gradient_penalty: Open[float] = _within(None, 0)
     """Weight of the gradient penalty. None is 10 with the residual input, else the paper's."""
     keep: int = _within(40, 1)
     """Past discriminators in the ensemble (L)."""
@@ -104,12 +120,12 @@ class RewardConfig(_Checked):
     """Rounds between two kept discriminators (H)."""
     model_negatives: float = _within(0.5, 0, 1)
     """Share of the fakes that the dynamics ensemble makes. The paper has none."""
-    action_negatives: float | None = _within(None, 0, 1)
-    """Share of the fakes, out of those, that answer unlogged actions. None is 0.3 on a task."""
+    action_negatives: Open[float] = _within(None, 0, 1)
+    """Share of the fakes, out of those, that answer unlogged actions. None: 0.3."""
     residual_input: bool = True
     """Also show the discriminator how far s' is from the ensemble's mean. The paper does not."""
-    disagreement_weight: float | None = _within(None, 0)
-    """With the residual, show it how far the elites disagree, at this scale. None: 10 on a task."""
+    disagreement_weight: Open[float] = _within(None, 0)
+    """With the residual, show it how far the elites disagree, at this scale. None: 10."""
     stop_quantile: float = _within(0.005, 0, 0.5)
     """Calibrate on this low quantile of the held-out steps' scores. 0 leaves Eq. 3 as it is."""
     stop_margin: float = _within(2.0, 0)
@@ -120,26 +136,31 @@ class RewardConfig(_Checked):
 class RolloutConfig(_Checked):
     """Model rollouts and the transition filter (Eq. 4)."""
 
-    starts: int | None = _within(None, 1)
+    starts: Open[int] = _within(None, 1)
     """Rollouts per epoch. None takes the budget's."""
-    from_first: float | None = _within(None, 0, 1)
-    """Share of them from a logged episode's first state. None: 0.15 where tuning chose it."""
-    horizon: int | None = _within(None, 1)
+    from_first: Open[float] = _within(None, 0, 1)
+    """Share of them from a logged episode's first state. None: by the recipe."""
+    horizon: Open[int] = _within(None, 1)
     """Most steps per rollout. None is 100, or the published length with --plain."""
     draws: int = _within(2, 1)
     """Candidates per elite (N)."""
     select: Literal["reward", "random", "mean"] = "reward"
     """Choose by the dynamics reward, at random, or take the elites' mean."""
-    kappa: float | None = _within(None, 0)
-    """Softmax temperature; 0 is argmax. None takes the task's."""
+    kappa: Open[float] = _within(None, 0)
+    """Softmax temperature; 0 is argmax. None: the paper's for its recipe's tasks, else 0."""
     min_reward: float = _within(0.6, 0)
     """A rollout stops at a dynamics reward under this (r_min). 0 never stops."""
-    soft_stop: float | None = _within(None, 0, 1)
+    stop_on: Open[Literal["both", "reward", "disagreement", "nothing"]] = _OPEN
+    """What makes a step doubtful: a low dynamics reward, the elites' disagreement, or both."""
+    doubt_cost: Open[tuple[float, ...]] = _within(None, 0)
+    """For each candidate, the share of its future that a step forfeits per unit of doubt and of
+    the model's held-out error."""
+    soft_stop: Open[float] = _within(None, 0, 1)
     """A step just above r_min forfeits this share of its future value, and a typical one none.
-    It needs --rollout.stop-value zero. None is 0, or what tuning chose for the task."""
-    stop_value: Literal["auto", "zero", "critic"] = "auto"
-    """zero: a stop is terminal, as in the paper. critic: its row gets a very poor reward, and the
-    critic values what follows. auto is zero on the paper's tasks, and critic on other data."""
+    It takes the place of the doubt's cost. None is 0."""
+    stop_value: Literal["auto", "floor", "zero", "critic"] = "auto"
+    """What follows a stop. floor: poor rewards for ever. zero: nothing, as in the paper. critic:
+    one very poor reward, and then the critic's value. auto: by the recipe and the rewards' sign."""
     keep_epochs: int = _within(5, 1)
     """Epochs of full-length rollouts that the model buffer holds."""
 
@@ -154,20 +175,25 @@ class SacConfig(_Checked):
     """Critic updates per epoch."""
     batch_size: int = _within(256, 2)
     """Rows per update."""
-    real_ratio: float | None = _within(None, 0, 1)
-    """Share of each batch from the data. None takes the task's, 0.05 on most."""
-    beta: float | None = _within(None, 0)
-    """Weight of the uncertainty penalty. None takes the task's."""
-    penalise_once: bool | None = None
+    real_ratio: Open[float] = _within(None, 0, 1)
+    """Share of each batch from the data. None is 0.05, or as published."""
+    beta: Open[float] = _within(None, 0)
+    """Weight of the uncertainty penalty. None: by the recipe, or as published."""
+    own_units: Open[bool] = _OPEN
+    """Rewards and β keep the task's units. None: on a task, if β is published or given."""
+    reach: Open[tuple[float, ...]] = _within(None, 0)
+    """For each candidate, how far it may act from the clone, in the logged actions' own spread.
+    0 learns one policy from scratch."""
+    penalise_once: Open[bool] = _OPEN
     """Charge MOBILE's penalty as a row is made, not at each update. None: with n-step returns."""
     hidden: tuple[int, ...] = _within((256, 256), 1)
     """Hidden layer widths of the actor and the critics."""
     critics: int = _within(2, 1)
     """Number of critics."""
-    layer_norm: bool | None = None
-    """Normalise the critics' hidden layers. None: with --plain, where tuning chose it."""
-    gamma: float | None = _within(None, 0, 0.9999)
-    """Discount factor. None is 0.99, or 0.997 on Hopper with a soft stop."""
+    layer_norm: Open[bool] = _OPEN
+    """Normalise the critics' hidden layers. None: by the recipe."""
+    gamma: Open[float] = _within(None, 0, 0.9999)
+    """Discount factor. None is 0.99, or higher by the recipe where episodes can end."""
     tau: float = _within(0.01, 0, 1)
     """Smoothing of the target critics."""
     actor_lr: float = _within(6e-4, 0)
@@ -178,14 +204,17 @@ class SacConfig(_Checked):
     """Learning rate of the entropy weight."""
     initial_alpha: float = _within(0.2, 1e-8, 1)
     """First entropy weight."""
-    fixed_alpha: float | None = _within(None, 0, 1)
-    """Hold the entropy weight here; 0 tunes it. None takes the task's."""
-    entropy_backup: bool | None = None
-    """Put the entropy bonus in the critic's target. None takes the task's."""
+    fixed_alpha: Open[float] = _within(None, 0, 1)
+    """Hold the entropy weight here; 0 tunes it. None is 0, or as published."""
+    target_entropy: Open[float] = _within(None, -math.inf, 0.69)
+    """The policy's entropy per action. None is -1 from scratch. For candidates it is counted from
+    the logarithm of the logged actions' spread, and None goes by the recipe."""
+    entropy_backup: Open[bool] = _OPEN
+    """Put the entropy bonus in the critic's target. None: by the recipe, or as published."""
     actor_every: int = _within(2, 1)
     """Critic updates per actor update."""
-    lookahead: int | None = _within(None, 1, 100)
-    """Model steps in a critic's target (n-step returns). None is 1, or 4 where tuning chose it."""
+    lookahead: Open[int] = _within(None, 1, 100)
+    """Model steps in a critic's target (n-step returns). None: by the recipe."""
 
 
 @dataclass(frozen=True)
@@ -194,7 +223,7 @@ class LogsConfig(_Checked):
 
     history: int = _within(1, 1, 100)
     """Readings that the policy sees, with the actions between them."""
-    model_history: int | None = _within(None, 1, 100)
+    model_history: Open[int] = _within(None, 1, 100)
     """Readings that the model and the critics see. None chooses from a table's data."""
     step: int = _within(0, 0, 10_000)
     """Logged rows per control step. 0 is 1, or more for a slow table without --history."""
@@ -202,8 +231,39 @@ class LogsConfig(_Checked):
     """Lowest allowed value of each action. None is the task's, or the lowest logged."""
     action_high: tuple[float, ...] | None = _within(None, -math.inf)
     """Highest allowed value of each action. None is the task's, or the highest logged."""
+    study_columns: Open[bool] = _OPEN
+    """Hold set points still in the model, and hide columns that only grow. None: by the recipe."""
     fit_budget: bool = True
-    """Shrink the quick budget for robots that can fall, and for small data."""
+    """Let the default recipe fit the quick budget's sizes and rates to the data."""
+
+
+@dataclass(frozen=True)
+class JudgeConfig(_Checked):
+    """The clone, and the second ensemble that compares it with the candidates."""
+
+    members: int = _within(3, 1)
+    """Networks in the judge's ensemble."""
+    hidden: tuple[int, ...] = _within((80, 80, 80, 80), 1)
+    """Their hidden layer widths."""
+    epochs: int = _within(24, 1)
+    """Rounds of fitting them."""
+    steps: int = _within(50, 1)
+    """Gradient steps per round."""
+    batch_size: int = _within(256, 1)
+    """Rows per member and step."""
+    weight_decay: float = _within(0.5, 0)
+    """Their weight decay."""
+    rollouts: int = _within(24, 2)
+    """Episodes per member and policy."""
+    clone_steps: int = _within(3000, 1)
+    """Gradient steps of the clone. A learned termination rule takes half as many."""
+    caution: Open[float] = _within(None, 0)
+    """The share of the way to a poor reward that a step goes, per unit of doubt and of the model's
+    held-out error. None is 2, or less with large data."""
+    fear_cliffs: Open[bool] = _OPEN
+    """Distrust steps beyond the logs in a direction that pays. None: unless the data is large."""
+    fall_back: Open[bool] = _OPEN
+    """Deliver the clone unless a candidate is shown to beat it. None: by the recipe."""
 
 
 @dataclass(frozen=True)
@@ -228,6 +288,7 @@ SECTIONS: dict[str, Any] = {
     "rollout": RolloutConfig,
     "sac": SacConfig,
     "logs": LogsConfig,
+    "judge": JudgeConfig,
     "speed": SpeedConfig,
 }
 
@@ -243,6 +304,7 @@ BUDGETS: dict[str, dict[str, dict[str, Any]]] = {
             "keep_every": 5,
         },
         "sac": {"epochs": 3, "updates": 100, "hidden": (64, 64)},
+        "judge": {"hidden": (32, 32), "epochs": 3, "rollouts": 4, "clone_steps": 300},
         "speed": {"precision": "float32", "compile": False},
     },
     "quick": {},
@@ -252,7 +314,6 @@ BUDGETS: dict[str, dict[str, dict[str, Any]]] = {
             "steps": 0,
             "lr": 1e-3,
             "one_cycle": False,
-            "nll_beta": 0.0,
             "bootstrap": True,
             "patience": 5,
             "holdout": 1000,
@@ -264,8 +325,6 @@ BUDGETS: dict[str, dict[str, dict[str, Any]]] = {
             "hidden": (128, 256, 256, 128),
             "adversary_hidden": (256, 256),
             "batch_size": 20_000,
-            "model_negatives": 0.0,
-            "residual_input": False,
         },
         "sac": {
             "epochs": 3000,
@@ -278,7 +337,41 @@ BUDGETS: dict[str, dict[str, dict[str, Any]]] = {
     },
 }
 
-_FROM_BUDGET: Any = None
+# What the paper's recipe changes in the field defaults, at any budget.
+PAPER_RECIPE: dict[str, dict[str, Any]] = {
+    "dynamics": {"nll_beta": 0.0},
+    "reward": {"model_negatives": 0.0, "residual_input": False},
+}
+# The open settings, as the paper has them where its tables leave the task out.
+AS_IN_THE_PAPER: dict[str, Any] = {
+    "dynamics.linear_part": False,
+    "reward.gradient_penalty": 0.5,
+    "reward.action_negatives": 0.0,
+    "reward.disagreement_weight": 0.0,
+    "rollout.from_first": 0.0,
+    "rollout.horizon": 100,
+    "rollout.kappa": 0.0,
+    "rollout.stop_on": "nothing",
+    "rollout.doubt_cost": (0.0,),
+    "rollout.soft_stop": 0.0,
+    "sac.real_ratio": 0.05,
+    "sac.beta": 0.5,
+    "sac.own_units": False,
+    "sac.reach": (0.0,),
+    "sac.penalise_once": False,
+    "sac.layer_norm": False,
+    "sac.gamma": 0.99,
+    "sac.fixed_alpha": 0.0,
+    "sac.target_entropy": -1.0,
+    "sac.entropy_backup": True,
+    "sac.lookahead": 1,
+    "logs.model_history": 1,
+    "logs.study_columns": False,
+    "judge.caution": 2.0,
+    "judge.fear_cliffs": True,
+    "judge.fall_back": False,
+}
+ROLLOUT_STARTS = {"smoke": 20, "quick": 256, "paper": 2000}
 
 
 @dataclass(frozen=True)
@@ -301,18 +394,44 @@ class Config(_Checked):
     """Any torch device, such as cuda:0."""
     env: str | None = None
     """A gymnasium id to score the policy in, in place of the data's own simulator."""
-    dynamics: DynamicsConfig = _FROM_BUDGET
-    reward: RewardConfig = _FROM_BUDGET
-    rollout: RolloutConfig = _FROM_BUDGET
-    sac: SacConfig = _FROM_BUDGET
-    logs: Annotated[LogsConfig, tyro.conf.arg(name="")] = _FROM_BUDGET
-    speed: SpeedConfig = _FROM_BUDGET
+    dynamics: DynamicsConfig = _OPEN
+    reward: RewardConfig = _OPEN
+    rollout: RolloutConfig = _OPEN
+    sac: SacConfig = _OPEN
+    logs: Annotated[LogsConfig, tyro.conf.arg(name="")] = _OPEN
+    speed: SpeedConfig = _OPEN
+    recipe: Open[Recipe] = _OPEN
+    """paper is Algorithm 1 as printed. None is default, or paper with that budget."""
+    judge: JudgeConfig = _OPEN
+    # The settings that `override` was given. They count as the user's even at their default.
+    named: tyro.conf.Suppress[frozenset[str]] = field(
+        default=frozenset(), compare=False, repr=False
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.recipe is None:
+            object.__setattr__(self, "recipe", "paper" if self.budget == "paper" else "default")
+        tables = BUDGETS[self.budget], PAPER_RECIPE if self.recipe == "paper" else {}
         for name, section in SECTIONS.items():
             if getattr(self, name) is None:
-                object.__setattr__(self, name, section(**BUDGETS[self.budget].get(name, {})))
+                values = {key: x for table in tables for key, x in table.get(name, {}).items()}
+                object.__setattr__(self, name, section(**values))
+
+    def chosen(self) -> dict[str, Any]:
+        """The settings that the user gave, as against those of the budget and the recipe."""
+        usual = flatten(Config(budget=self.budget, recipe=self.recipe))
+        return {
+            key: value
+            for key, value in flatten(self).items()
+            if value != usual[key] or (key in self.named and value is not None)
+        }
+
+    def filled(self, values: Mapping[str, Any] | None = None) -> "Config":
+        """A copy whose open settings take these values, or else the paper's."""
+        current = flatten(self)
+        values = AS_IN_THE_PAPER | {"rollout.starts": ROLLOUT_STARTS[self.budget], **(values or {})}
+        return self.override({key: x for key, x in values.items() if current[key] is None})
 
     def override(self, changes: Mapping[str, Any]) -> "Config":
         """A copy with some settings changed, as in `override({"sac.epochs": 10})`."""
@@ -323,13 +442,18 @@ class Config(_Checked):
             if key not in known:
                 raise MorecError(f"There is no setting {key!r}. Nearest: {nearest(key, known)}.")
             section, _, name = key.rpartition(".")
+            if key in ("sac.reach", "rollout.doubt_cost") and isinstance(value, int | float):
+                value = (value,)
             (nested[section] if section else top)[name] = (
                 tuple(value) if isinstance(value, list) else value
             )
         if top.get("budget", self.budget) != self.budget:
             raise MorecError("A budget sets many values at once: start from Config(budget=...).")
+        if top.get("recipe", self.recipe) != self.recipe:
+            fresh = Config(budget=self.budget, recipe=top["recipe"])
+            return fresh.override(self.chosen() | dict(changes) | {"recipe": fresh.recipe})
         sections = {name: replace(getattr(self, name), **nested[name]) for name in SECTIONS}
-        return replace(self, **top, **sections)
+        return replace(self, **top, **sections, named=self.named | set(changes))
 
 
 def flatten(config: Config) -> dict[str, Any]:
@@ -339,12 +463,12 @@ def flatten(config: Config) -> dict[str, Any]:
         value = getattr(config, spec.name)
         if is_dataclass(value) and not isinstance(value, type):
             flat |= {f"{spec.name}.{name}": inner for name, inner in asdict(value).items()}
-        else:
+        elif spec.compare:
             flat[spec.name] = value
     return flat
 
 
 def given(value: Any) -> Any:
-    """A setting that `settings.resolve` has filled in."""
-    assert value is not None, "the config was not resolved"
+    """A value that cannot be None here."""
+    assert value is not None, "the settings were not settled"
     return value

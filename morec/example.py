@@ -28,7 +28,7 @@ def write_logs(folder: Path, seed: int = 0) -> None:
     for day in range(1, LOGS + 1):
         level = np.array(rng.uniform(10, 90))
         habits = np.repeat(rng.uniform(5, 95, ROWS // 15), 15)
-        with (folder / f"day{day:02}.csv").open("w", newline="") as file:
+        with (folder / f"day{day:02}.csv").open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
             writer.writerow(["time", "level", "pump"])
             for row, habit in enumerate(habits):

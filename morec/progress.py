@@ -1,5 +1,7 @@
 """Messages and progress bars, all on standard error."""
 
+import io
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +13,13 @@ from rich.progress import BarColumn, Progress, TextColumn
 LOG_SECONDS = 20  # between lines when standard error is not a terminal
 
 console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+
+
+def tolerate_any_console() -> None:
+    """A console that lacks a letter, such as β under Windows' code pages, shows its escape."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def say(message: str) -> None:

@@ -1,6 +1,8 @@
-"""The paper's 21 tasks: their robots, files, reference scores and tuned settings."""
+"""The paper's 21 tasks: their robots, files, reference scores and published settings."""
 
+import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +27,16 @@ _NEORL_LEVELS = {"L": "low", "M": "medium", "H": "high"}
 def normalised_score(low: float, high: float, episode_return: float) -> float:
     """0 at a random policy's return, `low`, and 100 at an expert's, `high`."""
     return 100 * (episode_return - low) / (high - low)
+
+
+def checked_reference(returns: Sequence[float]) -> list[float]:
+    values = [float(value) for value in returns]
+    if len(values) != 2 or not all(map(math.isfinite, values)) or values[0] >= values[1]:
+        raise MorecError(
+            f"The reference returns are {values}. Give the return that scores 0, then the higher "
+            "one that scores 100."
+        )
+    return values
 
 
 @dataclass(frozen=True)
@@ -68,8 +80,12 @@ class Task:
             return f"{self.robot}-v3-{_NEORL_LEVELS[self.name[-1]]}-1000-train-noise.npz"
         return self.name.removesuffix("-v2").replace("-", "_") + "-v2.hdf5"
 
+    @property
+    def reference_returns(self) -> tuple[float, float]:
+        return _REFERENCE_RETURNS[self.suite, self.robot]
+
     def score(self, episode_return: float) -> float:
-        return normalised_score(*_REFERENCE_RETURNS[self.suite, self.robot], episode_return)
+        return normalised_score(*self.reference_returns, episode_return)
 
     def fallen(self, observations: Any) -> Any:
         """Whether each row of a numpy array or a tensor ends its episode."""

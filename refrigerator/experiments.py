@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from morec.config import DynamicsConfig, RewardConfig
-from morec.rollout import World
+from morec.paper.rollout import FilteredModel, World
 from morec.runs.stages import reseed
 from refrigerator import env, learning, model_update
 from refrigerator.learning import EPOCHS_PER_PHASE, Learned, Tick, inputs, make_world
@@ -41,7 +41,7 @@ def with_model_steps(steps: int) -> Setting:
 class Outcome:
     learned: Learned
     controllers: dict[str, env.Controller]
-    adapted: World  # MOREC-MU's model after its adaptation to the test policy
+    adapted: FilteredModel  # MOREC-MU's model after its adaptation to the test policy
 
 
 def run_seed(setting: Setting, seed: int, tick: Tick = lambda: None) -> Outcome:
@@ -73,7 +73,7 @@ def grid(size: int) -> tuple[Tensor, Tensor]:
 @torch.no_grad()
 def predict(world: World, temperature: Tensor, power: Tensor, door: Tensor) -> Tensor:
     pieces = zip(*(x.split(256) for x in (temperature[:, None], inputs(power, door))), strict=True)
-    return torch.cat([world.step(s, a).s_next[:, 0] for s, a in pieces])
+    return torch.cat([world(s, a).s_next[:, 0] for s, a in pieces])
 
 
 def one_step_error(world: World, temperature: Tensor, power: Tensor, door: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from morec.rollout import World
+from morec.paper.rollout import World
 from refrigerator import env
 from refrigerator.experiments import METHODS, POWERS, TEMPERATURES, Outcome, grid, predict
 from refrigerator.learning import inputs, make_world, simulate

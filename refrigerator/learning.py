@@ -13,21 +13,27 @@ import torch
 from torch import Tensor, nn
 
 from morec import Config, Transitions
-from morec.buffer import Batch, Layout, Rows
 from morec.config import DynamicsConfig, RewardConfig
-from morec.dynamics import Ensemble, ModelLearner
 from morec.fast.distill import DistilledReward
-from morec.nets import MLP, cosine_decay
-from morec.ppo import PPO, GaussianMLP, lambda_returns
-from morec.reward import DynamicsReward, RewardLearner
-from morec.rollout import TransitionFilter, World
-from morec.runs.stages import learn, reseed
+from morec.fast.tune import tune
+from morec.paper.algorithm import learn
+from morec.paper.buffer import Batch, Rows
+from morec.paper.dynamics import Ensemble
+from morec.paper.nets import MLP, GaussianMLP, cosine_decay
+from morec.paper.ppo import PPO
+from morec.paper.rollout import FilteredModel, TransitionFilter, World
+from morec.plant.history import Layout
+from morec.recipe.calibration import CalibratedReward
+from morec.recipe.fitting import QuickLearner
+from morec.recipe.model import Model
+from morec.recipe.reward import ModelAwareLearner
+from morec.runs.stages import reseed
 from refrigerator import env
 
 Controller = env.Controller
 Tick = Callable[[], None]
 
-MODEL = Config(budget="paper").dynamics  # the paper's sizes, and fitted until it stops improving
+MODEL = Config(budget="paper").filled().dynamics  # fitted until it stops improving
 REWARD = RewardConfig(
     iterations=1000,
     steps=2,
@@ -38,6 +44,7 @@ REWARD = RewardConfig(
     keep_every=1,
     gradient_penalty=0.05,
     model_negatives=0.0,
+    action_negatives=0.0,
     residual_input=False,
     stop_quantile=0.0,
 )
@@ -53,8 +60,8 @@ TEMPERATURE_SCALE = 5.0
 @dataclass(frozen=True)
 class Learned:
     rows: Rows
-    model: Ensemble
-    reward: DynamicsReward
+    model: Model
+    reward: CalibratedReward
 
 
 def fit(
@@ -66,21 +73,22 @@ def fit(
         for x in (data.observations, data.actions, data.rewards, data.next_observations)
     )
     a = torch.cat([power, obs[:, 1:]], dim=1)
-    rows = Rows(Batch(obs[:, :1], a, reward, following[:, :1], 0 * reward).pack(), Layout(1, 2))
+    rows = Rows(Batch(obs[:, :1], a, reward, following[:, :1], 0 * reward).pack(), obs_dim=1)
     reseed(seed, "dynamics")
     train, held_out = rows.split(model_config.holdout)
     only_temperature = torch.tensor([1.0, 0.0])
-    model = learn(ModelLearner(train, held_out, model_config, only_temperature))
+    unfitted = Model(Layout(1, 2), model_config)
+    model = learn(tune(QuickLearner(unfitted, train, held_out, model_config, only_temperature)))
     reseed(seed, "reward")
     return Learned(
-        rows, model, learn(RewardLearner(train, held_out, model, reward_config, only_temperature))
+        rows, model, learn(tune(ModelAwareLearner(model, train, held_out, reward_config)))
     )
 
 
-def make_world(model: Ensemble, reward: nn.Module | None = None) -> World:
+def make_world(model: Ensemble, reward: nn.Module | None = None) -> FilteredModel:
     """Behind the filter if a reward is given. It selects, and never stops."""
     transition_filter = TransitionFilter(reward, kappa=0.0, min_reward=0.0) if reward else None
-    return World(model, (0, model.elites.stop), transition_filter=transition_filter)
+    return FilteredModel(model, transition_filter, consulted=model.elites.stop)
 
 
 def inputs(power: Tensor, door: Tensor) -> Tensor:
@@ -105,7 +113,7 @@ def simulate(
     for step in range(steps):
         door = env.door_at(clock + step)
         power = controller(temperature, door)
-        following = world.step(temperature[:, None], inputs(power, door)).s_next[:, 0]
+        following = world(temperature[:, None], inputs(power, door)).s_next[:, 0]
         rows.append((temperature, door, power, following))
         temperature = following
     return Trajectories(*map(torch.stack, zip(*rows, strict=True)))
@@ -118,14 +126,26 @@ def explore(world: World, controller: Controller, rows: Rows) -> Trajectories:
     return simulate(world, controller, start, torch.randint(env.STEPS, (ROLLOUTS,)), HORIZON)
 
 
+def lambda_returns(rewards: Tensor, next_values: Tensor, discounts: Tensor, lam: float) -> Tensor:
+    """The TD(λ) returns of generalised advantage estimation. All are (steps, B).
+
+    A discount of 0 ends an episode.
+    """
+    returns, future = torch.empty_like(rewards), next_values[-1]
+    for t in reversed(range(len(rewards))):
+        future = rewards[t] + discounts[t] * torch.lerp(next_values[t], future, lam)
+        returns[t] = future
+    return returns
+
+
 class Thermostat(nn.Module):
     """A Gaussian policy over power, learned by PPO. It sees the temperature and the door."""
 
     def __init__(self, epochs: int) -> None:
         super().__init__()
-        self.ppo = PPO(
-            GaussianMLP(2, (32, 32), 1, math.log(LEAST_NOISE)), MLP([2, 32, 32, 1]), POLICY_LR, 1e-2
-        )
+        policy = GaussianMLP(2, (32, 32), 1)
+        policy.least_log_std = math.log(LEAST_NOISE)
+        self.ppo = PPO(policy, MLP([2, 32, 32, 1]), POLICY_LR, 1e-2)
         self.epochs, self.epoch = epochs, 0
 
     @staticmethod

@@ -5,9 +5,9 @@ import copy
 import torch
 from torch import Tensor, nn
 
-from morec.dynamics import Ensemble
-from morec.nets import MLP
-from morec.ppo import PPO
+from morec.paper.dynamics import Ensemble
+from morec.paper.nets import MLP
+from morec.paper.ppo import PPO
 from refrigerator.env import Controller
 from refrigerator.learning import (
     EPOCHS_PER_PHASE,

@@ -9,14 +9,13 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from morec.atomic import write_json
 from morec.fast.mode import running, threads
-from morec.progress import progress, say
+from morec.progress import progress, say, tolerate_any_console
 from refrigerator import figures
 from refrigerator.experiments import Setting, measure, run_seed, with_model_steps
 from refrigerator.paper import RETURNS
+from refrigerator.summary import summary
 
 FORMAT_VERSION = 1
 SWEEP = {
@@ -36,7 +35,7 @@ def result_of(setting: Setting, seed: int, out: Path, draw: bool) -> dict[str, A
     """One seed's measurements. They are kept, so that an interrupted command carries on."""
     kept = out / "seeds" / f"{hashlib.sha256(repr(setting).encode()).hexdigest()[:12]}-{seed}.json"
     if kept.exists() and not draw:
-        return dict(json.loads(kept.read_text()))
+        return dict(json.loads(kept.read_text(encoding="utf-8")))
     say(f"Seed {seed}: fitting the model and the dynamics reward to {setting.data_steps} steps.")
     # These networks are too small to gain from a second thread.
     with progress(f"seed {seed}", setting.ticks) as report, running(), threads(1):
@@ -58,14 +57,6 @@ def over_seeds(setting: Setting, seeds: range, out: Path, draw: bool = False) ->
     }
 
 
-def summary(values: list[float], digits: int) -> str:
-    """The mean, with its standard error where there are several seeds."""
-    text = f"{np.mean(values):.{digits}f}"
-    if len(values) > 1:
-        text += f" ± {np.std(values, ddof=1) / len(values) ** 0.5:.{digits}f}"
-    return text
-
-
 def print_tables(results: dict[str, Any]) -> None:
     print(f"\n{'':<18}{'return':>16}{'the paper':>11}{'mean error (°C)':>18}{'the paper':>11}")
     for name, (label, _) in figures.STYLES.items():
@@ -81,6 +72,7 @@ def print_tables(results: dict[str, Any]) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    tolerate_any_console()
     parser = argparse.ArgumentParser("python -m refrigerator.run", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out/refrigerator"), help="results folder")
     parser.add_argument("--seeds", type=int, default=1, help="how many seeds, from 0")

@@ -1,43 +1,29 @@
-"""Behaviour cloning as a baseline: the actor's network, regressed on the logged actions."""
+"""Behaviour cloning alone: the clone that a run would fit, without the rest of the run."""
 
-import time
-from typing import Any
+from pathlib import Path
 
 import torch
 
-from morec.buffer import Layout, Rows
-from morec.config import Config, given
+from morec.config import Config, flatten
 from morec.data.transitions import Transitions
-from morec.data.units import Units
-from morec.data.windows import Windows
 from morec.fast.mode import threads
-from morec.runs.pipeline import describe
+from morec.recipe.settings import settle
+from morec.runs import problem
+from morec.runs.folder import FORMAT_VERSION, Run
 from morec.runs.policy import Policy
-from morec.runs.simulate import find_simulator
+from morec.runs.records import describe
+from morec.runs.sample import split_data
 from morec.runs.stages import arrays_of, reseed
-from morec.settings import resolve
-from morec.supervised import clone_policy
-from morec.tasks import TASKS
 
 
-def clone_and_score(data: Transitions, config: Config) -> dict[str, Any]:
-    """Clone for as many updates as SAC would take, and score the result as a run is scored."""
-    config = resolve(config, TASKS[given(data.task)], len(data)).override({"logs.step": 1})
-    began, updates = time.monotonic(), config.sac.epochs * config.sac.updates
-    described, units = describe(data), Units.fit(data, config.logs)
-    windows = Windows(data, units)
-    layout = Layout(described["obs_dim"], described["action_dim"])
-    rows = Rows(torch.from_numpy(windows.table(*windows.rows())), layout)
+def cloned_policy(data: Transitions, config: Config) -> Policy:
+    config, units = settle(config, data)
+    run = Run(Path())  # only its record is used, and nothing is written
+    run.record = {"format_version": FORMAT_VERSION, "settings": flatten(config)}
+    run.record |= {"data": describe(data), "units": units.to_json()}
     with threads(config.speed.threads), torch.random.fork_rng(devices=[]):
-        reseed(config.seed, "policy")
-        actor = clone_policy(rows, config.sac.hidden, updates)
-    simulator = given(find_simulator(described, config.env))
-    return {
-        "task": data.task,
-        "rows": len(data),
-        "budget": config.budget,
-        "seed": config.seed,
-        "updates": updates,
-        "seconds": time.monotonic() - began,
-        **simulator.evaluate(Policy(arrays_of(actor), units, config.logs)),
-    }
+        reseed(0, "split")
+        split = split_data(run, data)
+        reseed(config.seed, "clone")
+        clone = problem.fit_clone(run, split.train, split.held_out)
+    return Policy(arrays_of(clone), units, config.logs)

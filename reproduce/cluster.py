@@ -1,5 +1,6 @@
 """Submits work to Slurm through submitit, and waits for it."""
 
+import re
 import shutil
 import subprocess
 import time
@@ -11,6 +12,7 @@ from typing import Any
 from morec.errors import MorecError, require
 
 POLL_SECONDS = 15
+FEWEST_MINUTES = 15
 
 
 def submit(
@@ -33,6 +35,21 @@ def submit(
     return [partial(_result_of, job) for job in jobs]
 
 
+def minutes_to_ask(estimate: float, partition: str | None) -> int:
+    """Twice the estimate, within the partition's limit. A job that runs out is requeued."""
+    wanted = max(FEWEST_MINUTES, round(2 * estimate))
+    if not shutil.which("sinfo"):
+        return wanted
+    command = ["sinfo", "--noheader", "--format=%P %l"]
+    listing = subprocess.run(command, capture_output=True, encoding="utf-8", check=False).stdout
+    for name, limit in re.findall(r"^(\S+) +([\d:-]+)$", listing, re.MULTILINE):
+        if name.rstrip("*") in partition.split(",") if partition else name.endswith("*"):
+            days, _, clock = limit.rpartition("-")
+            hours, minutes, _ = map(int, ["0", "0", *clock.split(":")][-3:])
+            wanted = min(wanted, max(1, 1440 * int(days or 0) + 60 * hours + minutes))
+    return wanted
+
+
 def _result_of(job: Any) -> Any:
     """submitit learns of a killed job from accounting alone, which not every cluster keeps."""
     gone = False
@@ -46,6 +63,6 @@ def _result_of(job: Any) -> Any:
 
 def _has_left_the_queue(job_id: str) -> bool:
     command = ["squeue", "--me", "--all", "--array", "--noheader", "--format=%i"]
-    queue = subprocess.run(command, capture_output=True, text=True, check=False)
+    queue = subprocess.run(command, capture_output=True, encoding="utf-8", check=False)
     # A busy controller that does not answer says nothing of the job.
     return queue.returncode == 0 and job_id not in queue.stdout.split()

@@ -17,14 +17,14 @@ class DataSet(NamedTuple):
 
 
 def score_grid(
-    records: Sequence[Record], sets: Sequence[DataSet], method: str, seeds: Sequence[int]
+    records: Sequence[Record],
+    sets: Sequence[DataSet],
+    method: str,
+    seeds: Sequence[int],
+    key: str = "normalized_score",
 ) -> np.ndarray:
     """(sets, seeds), with NaN for a run that is missing."""
-    found = {
-        (r["task"], r["data"], r["seed"]): r["normalized_score"]
-        for r in records
-        if r["method"] == method
-    }
+    found = {(r["task"], r["data"], r["seed"]): r[key] for r in records if r["method"] == method}
     return np.array([[found.get((*data, seed), np.nan) for seed in seeds] for data in sets])
 
 
@@ -64,6 +64,49 @@ def compare(
         *([["mean", "", *means]] if len(sets) > 1 else []),
         [f"lead of {methods[0]}", "", "", *leads],
     ]
+
+
+def beside_clones(
+    records: Sequence[Record], sets: Sequence[DataSet], method: str, seeds: Sequence[int]
+) -> list[Table]:
+    """Each set's delivered policies beside their runs' clones, and how true the verdicts were."""
+    learned = [r | {"learned": r.get("delivered") == "learned"} for r in records if "better" in r]
+    score, clone, logs, better, kept = (
+        score_grid(learned, sets, method, seeds, key)
+        for key in ("normalized_score", "clone_score", "behaviour_score", "better", "learned")
+    )
+    ran = ~np.isnan(score)
+
+    def count(hits: np.ndarray, among: np.ndarray) -> str:
+        return f"{(hits & among).sum()} of {among.sum()}"
+
+    rows = [
+        [
+            f"{data.task} ({data.kind})",
+            f"{np.nanmax(logs[i]):z.1f}",
+            _cell(clone[i]),
+            _cell(score[i]),
+        ]
+        + [count(flags[i] == 1, ran[i]) for flags in (kept, better)]
+        for i, data in enumerate(sets)
+        if ran[i].any()
+    ]
+    if ran.all():
+        means = [f"{grid.mean():.1f}" for grid in (logs, clone, score)]
+        rows.append(["mean", *means, count(kept == 1, ran), count(better == 1, ran)])
+    checks = [
+        ["over 5 points under their own clone", count(score < clone - 5, ran)],
+        [
+            "called better, among those over 3 under their logs",
+            count(better == 1, score < logs - 3),
+        ],
+        [
+            "called better, among those 10 or more over their logs",
+            count(better == 1, score >= logs + 10),
+        ],
+    ]
+    header = ["data", "the logs", "cloning", method, "learned", "better"]
+    return [[header, *rows], [["runs that are", "count"], *checks]]
 
 
 def _cell(scores: np.ndarray) -> str:

@@ -1,4 +1,4 @@
-"""The five experiments of docs/results.md: prints their tables, and with --run trains them."""
+"""The experiments of docs/results.md: prints their tables, and with --run trains them."""
 
 import argparse
 import sys
@@ -11,21 +11,30 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from morec.errors import MorecError
 from reproduce import sweep
+from reproduce.benchmarks import NEORL2
 from reproduce.common import RESULTS, run_script
-from reproduce.comparison import DataSet, compare
+from reproduce.comparison import DataSet, beside_clones, compare
 from reproduce.options import add_sweep_options, slurm_parameters, threads_per_run
 from reproduce.tables import FORMATS, Record
 
-FIT_ONLY = {"sac.epochs": 1}
+FIT_ONLY = {"sac.epochs": 1, "sac.updates": 1}
 ROBOTS = ("halfcheetah", "hopper", "walker2d")
 RANDOM = tuple(DataSet(f"{robot}-random-v2", "regenerated") for robot in ROBOTS)
 STAND_INS = tuple(DataSet(f"{robot}-medium-v2", "stand-in") for robot in ROBOTS)
 SAMPLES = tuple(DataSet(f"{robot}-medium-v2", "real sample") for robot in ROBOTS)
+NAMELESS = "real, no task name"
+REAL = tuple(
+    DataSet(name, NAMELESS)
+    for name in (
+        *(f"{robot}-{kind}-v2" for kind in ("medium", "medium-replay") for robot in ROBOTS),
+        *NEORL2,
+    )
+)
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """The first method is compared with each of the others."""
+    """The first method is compared with each of the others, or else with its own clone."""
 
     sets: tuple[DataSet, ...]
     methods: tuple[str, ...]
@@ -41,6 +50,10 @@ class Experiment:
 
 
 EXPERIMENTS = {
+    "real": Experiment(REAL, ("morec-mopo",)),
+    "large": Experiment(RANDOM + STAND_INS, ("morec-mopo",), diagnose=True),
+    "real-mobile": Experiment(REAL, ("morec-mobile",), (0,)),
+    "real-controls": Experiment(REAL, ("morec-mopo", "disagreement", "no-filter")),
     "mopo": Experiment(RANDOM + STAND_INS, ("morec-mopo", "no-filter", "mopo"), diagnose=True),
     "mobile": Experiment(STAND_INS, ("morec-mobile", "mobile")),
     "ablation": Experiment(
@@ -55,7 +68,7 @@ def plan(
     experiment: Experiment, args: argparse.Namespace
 ) -> tuple[list[sweep.Group], list[sweep.Group]]:
     """The fits that several seeds share, and the runs that are still missing."""
-    folders = {"stand-in": args.stand_ins, "real sample": args.samples}
+    folders = {"stand-in": args.stand_ins, "real sample": args.samples, NAMELESS: args.samples}
     work, fits, runs = args.work.resolve(), [], []
     for data in experiment.sets:
         group = sweep.Group(
@@ -68,6 +81,7 @@ def plan(
             label=data.kind,
             changes=experiment.changes,
             threads=threads_per_run(args),
+            nameless=data in REAL,
         )
         if not any(replace(group, seed=seed).missing() for seed in experiment.seeds):
             continue
@@ -78,7 +92,7 @@ def plan(
                     "choose other experiments."
                 )
             group = replace(group, file=sweep.file_of(data.task, folders[data.kind].resolve()))
-        if data not in SAMPLES:  # fitting a million rows costs as much as several policies
+        if data in RANDOM + STAND_INS:  # fitting a million rows costs as much as several policies
             fit = replace(group, methods=("morec-mopo",), changes=group.changes | FIT_ONLY)
             fits.append(replace(fit, results=work / "fits"))
             group = replace(group, reuse=work / fit.name("morec-mopo", data.kind))
@@ -93,7 +107,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(EXPERIMENTS)} (default: all)")
     parser.add_argument("--stand-ins", type=Path, help="folder of the three medium stand-ins")
-    parser.add_argument("--samples", type=Path, help="folder of the three real medium samples")
+    parser.add_argument(
+        "--samples", type=Path, help="folder of the real samples: see docs/results.md"
+    )
     add_sweep_options(parser)
     args = parser.parse_args(arguments)
     if unknown := set(args.names) - set(EXPERIMENTS):
@@ -109,8 +125,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
     records = sweep.read_results([RESULTS / "runs", args.results])
     for name, experiment in chosen.items():
         ours = experiment.select(records)
-        table = compare(ours, experiment.sets, experiment.methods, experiment.seeds)
-        print(f"{name}\n\n{FORMATS[args.format](table)}")
+        tables = [compare(ours, experiment.sets, experiment.methods, experiment.seeds)]
+        if len(experiment.methods) == 1:
+            tables = beside_clones(ours, experiment.sets, experiment.methods[0], experiment.seeds)
+        done = {(r["task"], r["data"], r["method"]) for r in ours}
+        if args.names or all(
+            any((*x, m) in done for x in experiment.sets) for m in experiment.methods
+        ):
+            print(name, *map(FORMATS[args.format], tables), sep="\n\n")
+        else:
+            print(f"{name}: not run yet\n")
     sweep.exit_on(failures)
 
 

@@ -1,6 +1,7 @@
 """The paper's benchmark figures: three from a run folder, scores and curves from result files."""
 
 import argparse
+import re
 import sys
 from collections import defaultdict
 from pathlib import Path
@@ -14,8 +15,9 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from morec.errors import MorecError
 from morec.runs.diagnose import Bench
-from morec.runs.estimate import clone_behaviour, load_actor, repeatably
 from morec.runs.folder import Run
+from morec.runs.problem import load_actor, load_clone
+from morec.runs.stages import repeatably
 from reproduce.common import RESULTS, run_script
 from reproduce.comparison import score_grid
 from reproduce.experiments import EXPERIMENTS, Experiment
@@ -29,14 +31,12 @@ def dynamics_reward(run: Run, rollouts: int) -> Figure:
     with repeatably(run, "figures"):
         bench = Bench(run)
         starts = bench.rows.sample(rollouts).s
-        cloned = bench.trace(clone_behaviour(run, bench.rows).sample, starts, filtered=False)
+        cloned = bench.trace(load_clone(run).sample, starts, filtered=False)
         learned = {f: bench.trace(load_actor(run).sample, starts, f) for f in (False, True)}
     logits = bench.reward.logits_of(cloned.s, cloned.a, torch.stack([cloned.s_next, cloned.truth]))
     model, true = bench.reward.from_logit(logits).numpy()
     figure = Figure((10, 7), layout="constrained")
-    figure.suptitle(
-        f"{Path(run.record['data']['name']).name}, {run.config.budget} budget", parse_math=False
-    )
+    figure.suptitle(f"{Path(run.data.name).name}, {run.config.budget} budget", parse_math=False)
     *clouds, by_step = figure.subplots(2, 2).flat
     titles = "Dynamics reward of the model's step", "…of the true step", "True minus model"
     for axes, values, title in zip(clouds, (model, true, true - model), titles, strict=True):
@@ -66,23 +66,26 @@ def dynamics_reward(run: Run, rollouts: int) -> Figure:
 
 
 def final_scores(records: list[dict[str, Any]], experiment: Experiment) -> Figure:
-    """A bar for each set and method, and a dot for each seed."""
-    records, sets, methods = experiment.select(records), experiment.sets, experiment.methods
-    figure = Figure((9, 3.6), layout="constrained")
-    axes, places, width = figure.add_subplot(), np.arange(len(sets)), 0.8 / len(methods)
-    for index, method in enumerate(methods):
-        scores = np.ma.masked_invalid(score_grid(records, sets, method, experiment.seeds))
-        x = places + width * (index + 0.5) - 0.4
-        axes.bar(x, scores.mean(axis=1).filled(0), width, label=method, color=COLOURS[method])
-        axes.plot(x, scores, "k.", ms=5)
+    """For each set, a bar for the clone and for the delivered policy, and a dot for each seed."""
+    records, sets, method = experiment.select(records), experiment.sets, experiment.methods[0]
+    figure = Figure((10, 3.6), layout="constrained")
+    axes, places = figure.add_subplot(), np.arange(len(sets))
+    bars = ("cloning", "clone_score", "0.7", -0.2), ("MOREC", "normalized_score", "C0", 0.2)
+    for label, key, colour, offset in bars:
+        scores = np.ma.masked_invalid(score_grid(records, sets, method, experiment.seeds, key))
+        axes.bar(places + offset, scores.mean(axis=1).filled(0), 0.4, label=label, color=colour)
+        axes.plot(places + offset, scores, "k.", ms=5)
     logged = {(r["task"], r["data"]): r["behaviour_score"] for r in records}
     own = [logged.get(data, np.nan) for data in sets]
     axes.hlines(own, places - 0.45, places + 0.45, "k", "--", lw=1, label="the data's own score")
-    labels = ["\n".join([*data.task.split("-")[:-1], f"({data.kind})"]) for data in sets]
+    labels = [
+        re.sub(r"-|(?<=y)(?=H)|(?<=[mn])(?=[A-Z])", "\n", data.task.removesuffix("-v2"))
+        for data in sets
+    ]
     axes.set_xticks(places, labels)
-    axes.set_ylabel("score of the last policy")
+    axes.set_ylabel("score of the delivered policy")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, ncols=2)
+    axes.legend(frameon=False, ncols=3)
     return figure
 
 
@@ -90,7 +93,7 @@ def learning_curves(records: list[dict[str, Any]]) -> Figure:
     """Means over seeds, shaded by one standard error."""
     panels: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
     for r in records:
-        if "curve" in r:  # cloning has none
+        if r.get("curve"):  # only a run with a simulator has one
             title = f"{r['task']} ({r['data']})\n{r['budget']} budget {r['variant']}".strip()
             panels[title][r["method"]].append(r["curve"])
     if not panels:
@@ -125,7 +128,7 @@ def main(arguments: list[str] | None = None) -> None:
     }
     if not figures:
         records = read_results([RESULTS / "runs", args.results])
-        scores = final_scores(records, EXPERIMENTS["mopo"])
+        scores = final_scores(records, EXPERIMENTS["real"])
         figures = {"scores": scores, "curves": learning_curves(records)}
     args.out.mkdir(parents=True, exist_ok=True)
     for name, figure in figures.items():

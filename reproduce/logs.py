@@ -6,7 +6,6 @@ import json
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +18,13 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import morec
 from morec.atomic import write_json
 from morec.errors import MorecError, require
-from morec.runs.estimate import Judge, clone_behaviour, load_actor, repeatably
 from morec.runs.export import export
 from morec.runs.folder import Run
+from morec.runs.judging import make_judge
 from morec.runs.policy import Policy
+from morec.runs.problem import load_actor, load_clone
 from morec.runs.simulate import find_simulator
-from morec.runs.stages import arrays_of
+from morec.runs.stages import arrays_of, repeatably
 from reproduce import heater
 from reproduce.common import hardware, run_script
 from reproduce.plants import PLANTS, Plant
@@ -60,6 +60,8 @@ def control(plant: Plant, config: morec.Config, folder: Path) -> dict[str, Any]:
         "tuned_return": tuned,
         "gap_closed": (learned - mediocre) / (tuned - mediocre),
         "estimated_return": run.result["estimated_return"],
+        "delivered": run.result["delivered"],
+        "better": run.result["better"],
         "verdict": run.result["verdict"],
         "rows": len(data),
         "seconds": seconds,
@@ -69,24 +71,18 @@ def control(plant: Plant, config: morec.Config, folder: Path) -> dict[str, Any]:
 def ranking(run: Run, true_return: Callable[[Policy], float]) -> dict[str, Any]:
     """Estimated against true return, over the learned and the cloned policy with noisy weights."""
     with repeatably(run, "ranking"):
-        judges = {"filtered": Judge(run), "unfiltered": Judge(run, use_filter=False)}
-        logs, actors = run.config.logs, []
-        parents = [
-            (load_actor(run), logs.history),
-            (clone_behaviour(run, judges["filtered"].rows), logs.model_history),
-        ]
-        for parent, history in parents:
+        judge, actors = make_judge(run), []
+        for parent in (load_actor(run), load_clone(run)):
             for noise in WEIGHT_NOISE:
-                actor = copy.deepcopy(parent)
+                actors.append(actor := copy.deepcopy(parent))
                 for weights in actor.gaussian.net.weights:
                     weights += noise * weights.std() * torch.randn_like(weights)
-                actors.append((actor, replace(logs, history=history or 1)))
-    true = [true_return(Policy(arrays_of(actor), run.units, window)) for actor, window in actors]
+        estimates = judge.estimate([actor.mode for actor in actors])
+    true = [true_return(Policy(arrays_of(actor), run.units, run.config.logs)) for actor in actors]
     figures: dict[str, Any] = {"policies": len(actors), "true": np.round(true, 1).tolist()}
-    for name, judge in judges.items():
-        estimates = [judge.estimate(actor.mode).returns.mean() for actor, _ in actors]
-        figures[name] = np.round(estimates, 1).tolist()
-        figures[f"spearman_{name}"] = float(stats.spearmanr(true, estimates).statistic)
+    for name in ("plain", "cautious"):
+        means = [getattr(estimate, name).mean() for estimate in estimates]
+        figures[f"spearman_{name}"] = float(stats.spearmanr(true, means).statistic)
     return figures
 
 
@@ -106,7 +102,7 @@ def main(arguments: list[str] | None = None) -> None:
         path = args.results / f"{name}.json"
         if not path.exists():
             write_json(path, {"format_version": 1, "hardware": hardware()} | measure(*inputs))
-        figures = json.loads(path.read_text())
+        figures = json.loads(path.read_text(encoding="utf-8"))
         print(
             name,
             {k: v for k, v in figures.items() if not (isinstance(v, list) and len(v) > 2)},
@@ -114,7 +110,8 @@ def main(arguments: list[str] | None = None) -> None:
         )
 
     for seed in args.seeds:
-        config, tag = morec.Config(budget=args.budget, seed=seed), f"{args.budget}-seed{seed}"
+        config = morec.Config(budget=args.budget, seed=seed)
+        tag = f"{config.recipe}-{args.budget}-seed{seed}"
         for name in args.plants:
             plant, folder = PLANTS[name], args.work / f"{name}-{tag}"
             record(folder.name, control, plant, config, folder)
@@ -127,9 +124,9 @@ def main(arguments: list[str] | None = None) -> None:
             )
     if args.rank:
         run = Run(args.rank)
-        if (simulator := find_simulator(run.record["data"], run.config.env)) is None:
+        if (simulator := find_simulator(run.data, run.config.env)) is None:
             raise MorecError(f"{args.rank} has no simulator. Give --rank a run on a task.")
-        name = f"ranking-{run.record['data']['task']}-{run.config.budget}-seed{run.config.seed}"
+        name = f"ranking-{run.data.task}-{run.config.budget}-seed{run.config.seed}"
         record(name, ranking, run, lambda policy: simulator.returns(policy, 5).mean())
 
 

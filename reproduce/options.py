@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from morec.errors import MorecError
+from reproduce.common import usable_cores
 from reproduce.tables import FORMATS
 
 
@@ -32,7 +33,7 @@ def threads_per_run(args: argparse.Namespace) -> int:
             raise MorecError(f"cpus_per_task is {cores}. Give a whole number of at least 1.")
         return cores
     chosen = os.environ.get("OMP_NUM_THREADS", "")
-    return int(chosen) if chosen.isdigit() else max(1, (os.cpu_count() or 1) // args.workers)
+    return int(chosen) if chosen.isdigit() else max(1, usable_cores() // args.workers)
 
 
 def pairs(entries: list[str]) -> dict[str, Any]:

@@ -60,7 +60,7 @@ class Plant:
 
     def write_log(self, path: Path, seed: int) -> None:
         readings, actions, _ = self.run(self.logging_controller(seed), seed, EPISODES)
-        with path.open("w", newline="") as file:
+        with path.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
             writer.writerow(["run", *self.states, *self.actions])
             for episode in range(EPISODES):

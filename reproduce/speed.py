@@ -3,7 +3,6 @@
 import argparse
 import json
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
@@ -20,17 +19,23 @@ from torch.utils.flop_counter import FlopCounterMode
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import morec
-from morec.algorithm import PolicyLearner, Problem
-from morec.buffer import Layout, Rows
 from morec.config import Config
-from morec.dynamics import Ensemble
+from morec.errors import require
 from morec.fast import probe
+from morec.fast.distill import DistilledReward, Distilling
 from morec.fast.mode import CHUNK_ROWS, running
+from morec.fast.tune import tune
+from morec.paper.buffer import Rows
+from morec.paper.reward import ROUNDS_PER_EPOCH
+from morec.paper.sac import Actor
+from morec.plant.history import Layout
 from morec.progress import say
-from morec.reward import ROUNDS_PER_EPOCH, DynamicsReward
-from morec.rollout import roll_out
+from morec.recipe import assembly
+from morec.recipe.model import Model
+from morec.recipe.reward import make_reward
+from morec.recipe.settings import EXACT, resolve
+from morec.recipe.soft_stop import Usual
 from morec.runs.evaluate import evaluate
-from morec.settings import EXACT, resolve
 from morec.tasks import TASKS
 from reproduce.common import hardware, run_script
 
@@ -67,11 +72,16 @@ class Epoch:
         self.machine = probe.choose(config.speed, CPU)
         table = torch.randn(100_000, 42)
         table[:, -1] = 0
-        rows = Rows(table, Layout(*TASK.sizes))
-        model = Ensemble(rows.layout, config.dynamics).requires_grad_(False)
-        model.fit_scales(rows[:])
-        reward = DynamicsReward(model, config.reward)
-        self.learner = PolicyLearner(Problem(rows, torch.ones(18)), model, reward, config)
+        rows, model = Rows(table, TASK.sizes[0]), Model(Layout(*TASK.sizes), config.dynamics)
+        model.requires_grad_(False).fit_scales(rows[:])
+        reward = make_reward(model, config.reward)
+        problem = assembly.Problem(rows, rows[:100], rows, assembly.OwnUnits(torch.ones(18), 0.0))
+        usual = Usual.on(rows[:100], model, assembly.filtered_model(problem, model, reward, config))
+        self.student = DistilledReward(reward, model, 2) if config.speed.distill else None
+        with running(self.machine.precision, self.machine.compiled):
+            clone, score = Actor(*TASK.sizes, config.sac.hidden), self.student or reward
+            self.learner = assembly.policy_learner(problem, model, score, clone, usual, config)
+            tune(self.learner, reward, score, mobile_draws=config.speed.mobile_draws)
         self.learner.buffer.add(table)
 
     def parts(
@@ -79,26 +89,22 @@ class Epoch:
     ) -> float:
         """A few rollout steps, a few updates and the student's upkeep, scaled to an epoch."""
         learner, config = self.learner, self.config
-        starts, policy = learner.data.sample(config.rollout.starts or 0), learner.sac.actor.sample
-        learner.config = replace(config, sac=replace(config.sac, updates=updates))
-        total = (
-            100
-            / steps
-            * measure(
-                lambda: roll_out(learner.world, policy, starts.s, steps, learner.mopo_penalty)
-            )
-        )
+        s, a, *_ = learner.data.sample(config.rollout.starts)
+        learner.rollout = replace(config.rollout, horizon=steps)
+        learner.sac.config = replace(config.sac, updates=updates)
+        total = config.rollout.horizon / steps * measure(lambda: learner.generate(s))
         total += config.sac.updates / updates * measure(lambda: learner.improve(0))
-        if (student := learner.student) is not None:
-            total += measure(lambda: student.refresh(starts.s, starts.a))
-        learner.config = config
+        if (student := self.student) is not None:
+            total += measure(lambda: student.refresh(s, a))
+        learner.rollout, learner.sac.config = config.rollout, config.sac
         return total
 
     def seconds(self, whole: bool) -> float:
         with running(self.machine.precision, self.machine.compiled):
             self.parts(timed, 1, 2)  # warm-up, and compilation
             if whole:
-                return min(timed(lambda: self.learner.run_epoch(0)) for _ in range(2))
+                learner = Distilling(self.learner, self.student) if self.student else self.learner
+                return min(timed(lambda: learner.run_epoch(1)) for _ in range(2))
             return self.parts(timed, *((10, 100) if self.config.speed.distill else (2, 20)))
 
     def operations(self) -> float:
@@ -151,19 +157,25 @@ def write_random_rows(path: Path, rows: int) -> None:
                 stored[row : row + block] = array[: rows - row]
 
 
+def peak_memory() -> int:
+    """In bytes. Windows has no `resource`."""
+    if sys.platform == "win32":
+        require("psutil", extra="dev")
+        import psutil
+
+        return int(psutil.Process().memory_info().peak_wset)
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
 def stage_figures(rows: int) -> dict[str, float]:
     """Run this in a fresh process, so that the peak memory is its own."""
-    quick, steps, updates = Config(), 100, 200
-    config = quick.override(
-        {"dynamics.epochs": 2, "dynamics.steps": steps, "reward.iterations": 2 * ROUNDS_PER_EPOCH}
-        | {
-            "sac.epochs": 2,
-            "sac.updates": updates,
-            "rollout.horizon": 20,
-            "rollout.min_reward": 0.0,
-        }
-        | {"speed.compile": False}
-    )
+    quick = resolve(Config(), TASK, rows)
+    short = {"dynamics.epochs": 2, "reward.iterations": 2 * ROUNDS_PER_EPOCH, "sac.epochs": 2}
+    config = Config().override(short | {"judge.epochs": 1, "judge.rollouts": 2})
     with tempfile.TemporaryDirectory() as folder:
         write_random_rows(path := Path(folder) / "rows.hdf5", rows)
         began = time.perf_counter()
@@ -174,15 +186,14 @@ def stage_figures(rows: int) -> dict[str, float]:
             run.info(stage)[1]["seconds"] - run.info(stage)[0]["seconds"]
             for stage in ("dynamics", "reward", "policy")
         )
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         return {
             "loading_seconds": loading,
-            "model_fitting_seconds": model * quick.dynamics.epochs * quick.dynamics.steps / steps,
+            "model_fitting_seconds": model * quick.dynamics.epochs,
             "reward_learning_seconds": reward * quick.reward.iterations / ROUNDS_PER_EPOCH,
-            "quick_epoch_seconds": policy * quick.sac.updates / updates,
+            "quick_epoch_seconds": policy,
             "evaluation_seconds": timed(lambda: evaluate(run)),
             "arrays_gb": path.stat().st_size / 1e9,
-            "peak_memory_gb": peak * (1 if sys.platform == "darwin" else 1024) / 1e9,
+            "peak_memory_gb": peak_memory() / 1e9,
         }
 
 

@@ -4,9 +4,10 @@ import json
 import multiprocessing
 import re
 import sys
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,16 +19,18 @@ from morec.data.load import regenerated_file, rows_to_regenerate
 from morec.errors import MorecError
 from morec.progress import say
 from morec.runs.folder import Run
+from morec.runs.policy import Policy
 from morec.tasks import TASKS, task_in_file_name
-from reproduce import cluster
+from reproduce import benchmarks, cluster
 from reproduce.common import hardware
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METHODS: dict[str, dict[str, Any]] = {
     "morec-mopo": {},
     "morec-mobile": {"algo": "mobile"},
     "select-only": {"rollout.min_reward": 0.0},
     "stop-only": {"rollout.select": "random"},
+    "disagreement": {"filter": False, "rollout.stop_on": "disagreement"},
     "no-filter": {"filter": False},
     "ensemble-mean": {"filter": False, "rollout.select": "mean"},
     "mopo": {"plain": True},
@@ -35,7 +38,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "cloning": {},
 }
 # Rough minutes on one core: to fit a model and a reward, and to learn one policy.
-MINUTES = {"smoke": (0.2, 0.2), "quick": (7, 4), "paper": (600, 900)}
+MINUTES = {"smoke": (0.2, 0.2), "quick": (3, 4), "paper": (600, 900)}
 
 
 def variant_of(changes: dict[str, Any]) -> str:
@@ -58,20 +61,22 @@ class Group:
     threads: int = 0
     diagnose: bool = False
     reuse: Path | None = None  # a run whose model and reward serve every seed
+    nameless: bool = False  # train as with --task none; the name serves only for scoring
 
     @property
     def variant(self) -> str:
         return variant_of(self.changes)
 
     def name(self, method: str, kind: str) -> str:
-        parts = self.task, kind, method, self.budget, self.variant, f"seed{self.seed}"
+        recipe = "" if self.budget == "paper" else "default"  # apart from morec 0.1's results
+        parts = self.task, kind, method, recipe, self.budget, self.variant, f"seed{self.seed}"
         return re.sub(r"[^\w.=-]+", "_", "_".join(filter(None, parts)))
 
     def missing(self) -> list[str]:
         from morec.data.download import cache_path, is_offline
 
-        task = TASKS[self.task]
-        regenerates = is_offline() and task.is_random and not cache_path(task).exists()
+        task = TASKS.get(self.task)
+        regenerates = task and is_offline() and task.is_random and not cache_path(task).exists()
         kind = self.label or ("regenerated" if regenerates else "published")
         return [
             m for m in self.methods if not (self.results / f"{self.name(m, kind)}.json").exists()
@@ -91,7 +96,9 @@ class Group:
             source = self.file or self.task
             if self.label == "regenerated" and self.file is None:
                 source = regenerated_file(TASKS[self.task], rows)
-            data = morec.load_dataset(source, self.task, regenerated_rows=rows)
+            data = morec.load_dataset(
+                source, "none" if self.nameless else self.task, regenerated_rows=rows
+            )
         except (MorecError, OSError) as error:
             return [f"{self.task}, seed {self.seed}: {error}"]
         for method in sorted(self.missing(), key=list(METHODS).index):
@@ -108,7 +115,7 @@ class Group:
         return submitit.helpers.DelayedSubmission(self)
 
     def _train(self, data: morec.Transitions, method: str) -> None:
-        from reproduce.cloning import clone_and_score
+        from reproduce.cloning import cloned_policy
 
         kind = self.label or data.kind
         changes = (
@@ -116,16 +123,21 @@ class Group:
         )
         config = morec.Config(budget=self.budget).override(changes)  # type: ignore[arg-type]
         if method == "cloning":
-            figures = clone_and_score(data, config)
+            figures: dict[str, Any] = {"budget": self.budget, "seed": self.seed, "rows": len(data)}
+            figures |= benchmarks.evaluate(self.task, cloned_policy(data, config))
         else:
             folder = self.work / self.name(method, kind)
-            figures = self._figures(morec.train(data, config, folder, reuse=self._donor(kind)))
+            began = time.monotonic()
+            run = morec.train(data, config, folder, reuse=self._donor(kind))
+            figures = {"wall_seconds": time.monotonic() - began} | self._figures(run)
+        named = data if self.task not in TASKS else replace(data, task=self.task)
         record = figures | {
             "format_version": FORMAT_VERSION,
+            "task": self.task,
             "data": kind,
             "method": method,
             "variant": self.variant,
-            "behaviour_score": data.summary()["behaviour_score"],
+            "behaviour_score": benchmarks.score_of(self.task)(named.behaviour_return),
             "hardware": hardware(),
         }
         write_json(self.results / f"{self.name(method, kind)}.json", record)
@@ -150,13 +162,16 @@ class Group:
                 np.median(np.diff([0, *(row["seconds"] for row in epochs)]))
             ),
             "reused": run.record["reused"],
-            "machine": run.record["machine"],
+            "machine": asdict(run.machine),
             "rollout_length": epochs[-1]["rollout_length"],
             "stopped_share": epochs[-1]["stopped_share"],
             "curve": {
                 row["epoch"]: round(row["normalized_score"], 1) for row in epochs if "return" in row
             },
         }
+        clone = Policy(run.load("clone"), run.units, run.config.logs)
+        figures["clone_score"] = benchmarks.evaluate(self.task, clone)["normalized_score"]
+        figures |= benchmarks.evaluate(self.task, morec.load_policy(run))
         if run.config.filter:
             figures["reward_megabytes"] = run.path("reward").stat().st_size / 2**20
             figures |= {"diagnosis": diagnose(run)} if self.diagnose else {}
@@ -164,8 +179,11 @@ class Group:
 
 
 def file_of(task: str, folder: Path) -> Path:
+    if task in benchmarks.NEORL2:
+        return benchmarks.find_neorl2(task, folder)
+    within = folder / "d4rl" if (folder / "d4rl").is_dir() else folder
     files = [
-        path for path in sorted(folder.iterdir()) if task_in_file_name(path.name) is TASKS[task]
+        path for path in sorted(within.iterdir()) if task_in_file_name(path.name) is TASKS[task]
     ]
     if len(files) != 1:
         raise MorecError(f"{folder} has {len(files)} files named after {task}. Keep exactly one.")
@@ -180,6 +198,8 @@ def read_results(folders: Sequence[Path]) -> list[dict[str, Any]]:
             record = json.loads(path.read_text(encoding="utf-8"))
             if record["format_version"] > FORMAT_VERSION:
                 raise MorecError(f"{path} is in a newer format. Upgrade morec.")
+            if record["format_version"] == 1 and record["budget"] != "paper":  # another recipe's
+                record["variant"] = f"{record['variant']} morec 0.1".strip()
             key = tuple(record[k] for k in ("task", "data", "method", "budget", "variant", "seed"))
             float(record["normalized_score"])
         except MorecError:
@@ -199,7 +219,15 @@ def run_groups(groups: Sequence[Group], workers: int, slurm: dict[str, Any] | No
     if not groups:
         return []
     if slurm is not None:
-        defaults = {"time": 1440, "array_parallelism": workers, "cpus_per_task": groups[0].threads}
+        longest = max(group.minutes() for group in groups)
+        minutes = cluster.minutes_to_ask(
+            longest, slurm.get("partition") and str(slurm["partition"])
+        )
+        defaults = {
+            "time": minutes,
+            "array_parallelism": workers,
+            "cpus_per_task": groups[0].threads,
+        }
         return _gather(groups, cluster.submit(groups, groups[0].work / "slurm", defaults | slurm))
     if workers == 1:
         return [failure for group in groups for failure in group()]

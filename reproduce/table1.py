@@ -18,6 +18,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--suite", choices=tables.SUITES, help="the table to print (default: d4rl)")
+    add("--all", action="store_true", help="every baseline, kind of data and budget, with errors")
     add_sweep_options(parser)
     add = parser.add_argument_group("what --run trains").add_argument
     add("--tasks", nargs="+", help="default: the --suite's tasks, or all 21")
@@ -64,7 +65,12 @@ def main(arguments: list[str] | None = None) -> None:
     args = parse(arguments)
     failures = train_missing(args) if args.run else []
     records = sweep.read_results([RESULTS / "runs", args.results])
-    print(tables.FORMATS[args.format](tables.SUITES[args.suite or "d4rl"](records)), end="")
+    suite = args.suite or "d4rl"
+    if suite in ("d4rl", "neorl") and args.format == "markdown" and not args.all:
+        print(tables.as_markdown(tables.scores_in_brief(suite, records)))
+        print("* With MOREC. Brackets count seeds. Real is a small sample. See also --all.")
+    else:
+        print(tables.FORMATS[args.format](tables.SUITES[suite](records)), end="")
     sweep.exit_on(failures)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from morec.tasks import TASKS
+from refrigerator.summary import summary
 from reproduce.common import RESULTS
 
 Table = list[list[str]]  # the first row is the header
@@ -18,14 +19,12 @@ Record = dict[str, Any]
 
 PAPER = json.loads((Path(__file__).parent / "paper.json").read_text(encoding="utf-8"))
 TIMED_TASK = "halfcheetah-medium-v2"
+OURS = ("morec-mopo", "morec-mobile")
 ABLATIONS = ("morec-mopo", "select-only", "stop-only", "ensemble-mean", "no-filter")
 
 
 def mean_and_error(values: Sequence[float], digits: int = 1) -> str:
-    error = (
-        f" ± {np.std(values, ddof=1) / len(values) ** 0.5:.{digits}f}" if len(values) > 1 else ""
-    )
-    return f"{np.mean(values):.{digits}f}{error} ({len(values)} seed{'s' * (len(values) > 1)})"
+    return f"{summary(values, digits)} ({len(values)} seed{'s' * (len(values) > 1)})"
 
 
 def side_by_side(
@@ -58,6 +57,39 @@ def side_by_side(
 def scores(suite: str, records: Sequence[Record]) -> Table:
     main = [r for r in records if r["method"] in ("morec-mopo", "morec-mobile", "mopo", "mobile")]
     return side_by_side(PAPER[suite], main, lambda r: {r["method"].upper(): r["normalized_score"]})
+
+
+def scores_in_brief(suite: str, records: Sequence[Record]) -> Table:
+    """The paper's two methods and its best baseline, and ours on the best data at hand."""
+    ours = [r for r in records if r["method"] in OURS and not r["variant"]]
+    table = [
+        ["task", "paper: MOPO*", "MOBILE*", "best other", "ours: MOPO*", "MOBILE*", "ours: data"]
+    ]
+    for task, figures in PAPER[suite].items():
+        own = [r for r in ours if r["task"] == task]
+        setting = min(((r["data"], r["budget"]) for r in own), key=_preference, default=("", ""))
+        cells = [
+            {
+                r["seed"]: r["normalized_score"]
+                for r in own
+                if (r["data"], r["budget"], r["method"]) == (*setting, method)
+            }
+            for method in OURS
+        ]
+        others = max(np.ravel(x)[0] for name, x in figures.items() if name.lower() not in OURS)
+        table.append([
+            task.removesuffix("-v2"),
+            *(str(np.ravel(figures[method.upper()])[0]) for method in OURS),
+            str(others),
+            *(f"{np.mean(list(x.values())):.1f} ({len(x)})" if x else "" for x in cells),
+            f"{setting[0].partition(',')[0][:11]} {setting[1]}".strip(),
+        ])  # fmt: skip
+    return table
+
+
+def _preference(setting: tuple[str, str]) -> tuple[int, int]:
+    kinds = ["published", "regenerated", "stand-in", setting[0]]
+    return kinds.index(setting[0]), ["paper", "quick", "smoke"].index(setting[1])
 
 
 def ablation(records: Sequence[Record]) -> Table:
@@ -114,7 +146,7 @@ def cost(records: Sequence[Record]) -> Table:
 def refrigerator(records: Sequence[Record]) -> Table:
     from refrigerator.paper import RETURNS
 
-    ours = json.loads((RESULTS / "refrigerator.json").read_text())["returns"]
+    ours = json.loads((RESULTS / "refrigerator.json").read_text(encoding="utf-8"))["returns"]
     rows = [
         [name, str(RETURNS.get(name, "")), mean_and_error(values)] for name, values in ours.items()
     ]

@@ -1,38 +1,55 @@
 """Arrays to `Transitions`: where episodes end, and which next states are real."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from morec.data import boundaries, oddities
 from morec.data.columns import Columns, narrow
 from morec.data.transitions import Transitions
 from morec.errors import MorecError
 from morec.tasks import EPISODE_STEPS, Task
 
 D4RL_KEYS = ("observations", "actions", "rewards", "next_observations", "terminals", "timeouts")
-NEORL_KEYS = ("obs", "action", "reward", "next_obs", "done", "truncated")
-KEYS = (*D4RL_KEYS, *NEORL_KEYS, "index")
+# What D4RL, NeoRL, MBRL-Lib, gymnasium and others call each of those.
+SPELLINGS = (
+    ("observations", "obs"),
+    ("actions", "action"),
+    ("rewards", "reward"),
+    ("next_observations", "next_obs"),
+    ("terminals", "terminated", "terminations", "is_terminal", "terminal", "done", "dones"),
+)
+KEYS = {*chain(*SPELLINGS), *boundaries.NAMES, "index", "trajectory_indices", "discrete_action"}
 
 
 def from_arrays(
     arrays: Mapping[str, Any], name: str, task: Task | None, paired: bool = False
 ) -> Transitions:
     """`paired`: each next observation was recorded with its row, not copied from the next."""
-    neorl = sum(key in arrays for key in NEORL_KEYS) > sum(key in arrays for key in D4RL_KEYS)
-    obs_key, action_key, reward_key, next_key, terminal_key, timeout_key = (
-        NEORL_KEYS if neorl else D4RL_KEYS
+    obs_key, action_key, reward_key, next_key, terminal_key = (
+        next((key for key in keys if key in arrays), keys[0]) for keys in SPELLINGS
     )
-    columns, notes = Columns(arrays, name), []
+    columns, notes, neorl = Columns(arrays, name), [], terminal_key == "done"
+    if np.any(arrays.get("discrete_action", False)):  # d3rlpy 1's mark
+        raise MorecError(f"{name} has discrete actions. Use a data set with continuous ones.")
     obs, actions = columns.matrix(obs_key), columns.matrix(action_key)
-    rewards, terminals = columns.vector(reward_key), columns.flags(terminal_key)
+    rewards = columns.vector(reward_key)
+    marks = [key for key in boundaries.NAMES if key in arrays]
+    if marks and terminal_key not in arrays:
+        notes.append("No 'terminals': every episode is taken to have been cut short.")
+        terminals = np.zeros(len(obs), bool)
+    else:
+        terminals = columns.flags(terminal_key)
     if task is not None:
         _check_sizes(columns, task, {obs_key: obs, action_key: actions})
     timeouts = np.zeros_like(terminals)
-    if timeout_key in arrays:
-        timeouts = columns.flags(timeout_key)
+    for key in marks:
+        timeouts |= boundaries.ends_of(columns, key, terminals)
     ends = terminals | timeouts
-    if neorl and "index" in arrays:
+    if "trajectory_indices" in arrays or (obs_key == "obs" and "index" in arrays):
         ends[_trajectory_ends(columns, len(obs))] = True
 
     if next_key in arrays:
@@ -44,15 +61,17 @@ def from_arrays(
         continues = np.append((next_obs[:-1] == obs[1:]).all(axis=1), False)
         if not paired:
             missing |= _copied_from_next_episode(continues, ends, terminals, task)
+            if task is None:  # a task's own rule tells which terminal rows are true
+                missing |= oddities.resets_after_terminals(obs, next_obs, terminals)
         jumps = ~continues & ~ends
         if jumps[:-1].any():
             notes.append(f"{jumps[:-1].sum()} unflagged episode ends, where the next row jumps.")
         ends = ends | jumps
     else:
         notes.append(f"No '{next_key}': each row leads to the following row.")
-        if timeout_key not in arrays and task is not None:
+        if not marks and task is not None:
             ends |= _steps_into_episode(ends) % EPISODE_STEPS == 0
-            notes.append(f"No '{timeout_key}': episodes time out after {EPISODE_STEPS} steps.")
+            notes.append(f"No 'timeouts': episodes time out after {EPISODE_STEPS} steps.")
         ends[-1] = True
         [obs] = narrow(obs)
         next_obs, missing = np.roll(obs, -1, axis=0), ends.copy()
@@ -60,7 +79,7 @@ def from_arrays(
     # Under a task's rule, a true terminal row shows the robot fallen.
     unconfirmed = terminals & ~task.fallen(next_obs) if task else np.zeros_like(terminals)
     out_of_time = timeouts & unconfirmed & ~missing
-    if timeout_key not in arrays:
+    if not marks:
         at_limit = _steps_into_episode(ends) == EPISODE_STEPS
         out_of_time = at_limit & (unconfirmed if task else terminals & neorl)
     if out_of_time.any():
@@ -76,6 +95,7 @@ def from_arrays(
         )
     fields = [obs, *narrow(actions), *narrow(rewards), next_obs, terminals, unknown_next, ends]
     dropped = missing & ~terminals
+    notes += oddities.of_arrays(obs, next_obs, actions, ~missing & ~terminals)
     if dropped.any():
         notes.append(f"{dropped.sum()} last rows of episodes have no next observation: left out.")
         if dropped.all():
@@ -105,10 +125,11 @@ def _steps_into_episode(ends: np.ndarray) -> np.ndarray:
 
 
 def _trajectory_ends(columns: Columns, rows: int) -> np.ndarray:
-    """NeoRL's files list where trajectories end, and its loader where they start: the same cuts."""
-    index = columns.raw("index").ravel()
+    """NeoRL and MBRL-Lib list where trajectories start, end or both: all are the same cuts."""
+    key = "trajectory_indices" if "trajectory_indices" in columns.arrays else "index"
+    index = columns.raw(key).ravel()
     if not ((index >= 0) & (index <= rows) & (index == np.round(index))).all():
-        raise columns.error("index", f"must hold row numbers from 0 to {rows}. Mend or remove it.")
+        raise columns.error(key, f"must hold row numbers from 0 to {rows}. Mend or remove it.")
     return index[index > 0].astype(np.int64) - 1
 
 
@@ -119,3 +140,18 @@ def _check_sizes(columns: Columns, task: Task, arrays: dict[str, np.ndarray]) ->
                 f"{columns.name}: '{key}' has {array.shape[1]} dimensions, but {task.name} has "
                 f"{size}. Name the right task with --task, or pass --task none."
             )
+
+
+def without_values(data: Transitions, values: Sequence[float]) -> Transitions:
+    """The data less every transition in which a number is one of these codes for no reading."""
+    arrays = data.observations, data.actions, data.rewards[:, None], data.next_observations
+    lost = np.any([np.isin(x, np.array(values, x.dtype)).any(axis=1) for x in arrays], axis=0)
+    if lost.all():
+        raise MorecError(f"{data.name}: every row holds a value of --missing. Name fewer.")
+    ends = data.episode_ends | np.append(lost[1:], False)
+    kept = {name: x[~lost] for name, x in vars(data).items() if isinstance(x, np.ndarray)}
+    notes = [note for note in data.notes if not oddities.concerns(note)]
+    notes.append(f"{lost.sum()} transitions hold a value of --missing: left out.")
+    kept["episode_ends"], usable = ends[~lost], ~lost & ~data.terminals
+    notes += oddities.of_arrays(arrays[0], arrays[3], data.actions, usable, ~lost)
+    return replace(data, **kept, notes=tuple(notes))  # type: ignore[arg-type]

@@ -1,6 +1,6 @@
 """Checks and casts one array at a time. Every error names the source and the array."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -84,6 +84,16 @@ class Columns:
                 f"holds {what} in row {row}, column {column} ({bad.any(axis=1).sum()} such rows). "
                 "Mend or remove those rows.",
             )
+
+
+def side_by_side(parts: Sequence[np.ndarray], where: str) -> np.ndarray:
+    """The parts of a Dict or Tuple space as one flat row per step."""
+    for part in parts:
+        if part.dtype.kind not in "biuf" or not 1 <= part.ndim <= 3:
+            raise MorecError(f"{where} holds images or text. Use a data set of numeric vectors.")
+    if len({len(part) for part in parts}) != 1:
+        raise MorecError(f"{where} has parts of different lengths. Save the data set again.")
+    return np.hstack([part.reshape(len(part), int(np.prod(part.shape[1:]))) for part in parts])
 
 
 def narrow(*arrays: np.ndarray) -> list[np.ndarray]:

@@ -2,22 +2,25 @@
 
 import os
 import re
-from collections.abc import Mapping
-from dataclasses import fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from morec.data.arrays import from_arrays
+from morec.data.arrays import from_arrays, without_values
 from morec.data.files import read_arrays, write_arrays
 from morec.data.minari import find_minari, minari_root, read_minari
-from morec.data.tables.spec import SUFFIXES, TableSpec
+from morec.data.oddities import listed
+from morec.data.tables.spec import TableSpec
 from morec.data.transitions import Transitions
+from morec.data.unpack import Content, contents, is_clutter
 from morec.errors import MorecError, nearest, require
 from morec.progress import say
-from morec.tasks import TASKS, Task, find_task, get_task, task_in_file_name
+from morec.tasks import TASKS, Task, checked_reference, find_task, get_task, task_in_file_name
 
 REGENERATED_ROWS = 1_000_000
-ARRAY_SUFFIXES = (".npz", ".hdf5", ".h5")
+# In a folder that has files with these endings, the others are no logs.
+SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm", ".parquet", ".pq")
 
 
 def rows_to_regenerate(budget: str) -> int:
@@ -31,12 +34,14 @@ def load_dataset(
     *,
     offline: bool = False,
     regenerated_rows: int = REGENERATED_ROWS,
+    reference_returns: Sequence[float] | None = None,
     **columns: Any,
 ) -> Transitions:
     """Read a task's name, a Minari id, a path, a dict of arrays, or tables (also as a list).
 
     `task` names the data's task, and "none" says that it has none; otherwise a file's name may
     tell. Offline and with no cached file, a random task records `regenerated_rows` rows itself.
+    `reference_returns` are the returns that score 0 and 100.
 
     Tables take the command line's column flags as keywords, as in `state=["T1"], action=["Q1"],
     target={"T1": 50}`. `reward` and `terminal` may also be functions of (observations, actions,
@@ -46,16 +51,33 @@ def load_dataset(
         source = source[0]  # NeoRL's get_dataset returns (training, validation)
     sources = list(source) if isinstance(source, list | tuple) else [source]
     named = None if task is None or task.lower() == "none" else get_task(task)
-    if tables := _tables_in(sources, bool(columns)):
+    reference = reference_returns and checked_reference(reference_returns)
+    spec, functions = TableSpec.from_keywords(columns)
+    found, notes = _contents_of(sources)
+    if found and all(not isinstance(part, Content) or part.is_table for part in found):
         if named is not None:
             raise MorecError("A table has no task. Leave out --task; --env names a simulator.")
-        return _load_tables(sources, tables, columns)
-    if len(sources) != 1:
-        raise MorecError(f"Got {len(sources)} sources. Give one, or several tables.")
-    data = _load_one(sources[0], task, named, offline, regenerated_rows)
-    if columns:
-        raise MorecError(f"{data.name} is not a table. Leave out --{next(iter(columns))}.")
-    return data
+        require("pandas", "pyarrow", extra="tables")
+        from morec.data.tables.read import read_tables
+
+        names = [str(x) if isinstance(x, str | os.PathLike) else "the data frame" for x in sources]
+        data = read_tables(found, names, spec, **functions)
+    elif len(sources) != 1 or len(found) > 1:
+        raise MorecError(
+            f"Got {max(len(sources), len(found))} sources. Give one, or several tables."
+        )
+    else:
+        if found:
+            data = _load_file(found[0], named, guess_task=task is None)
+        else:
+            data = _load_one(sources[0], task, named, offline, regenerated_rows)
+        if flag := next((key for key in columns if key != "missing"), None):
+            raise MorecError(f"{data.name} is not a table. Leave out --{flag.replace('_', '-')}.")
+        if spec.missing:
+            data = without_values(data, spec.missing_numbers())
+    if reference:
+        data = replace(data, about=data.about | {"reference_returns": reference})
+    return replace(data, notes=(*notes, *data.notes)) if notes else data
 
 
 def _load_one(
@@ -76,68 +98,45 @@ def _load_one(
         return read_minari(folder, named)
     if path.is_dir():
         raise MorecError(f"{path} holds no table and no Minari data set. Name a file in it.")
-    if not path.exists():
-        hint = "Check the path."
-        if not re.search(r"[/\\.]", str(source)):
-            hint = f"Did you mean {nearest(str(source), TASKS)}?"
-        elif re.search(r"/.*-v\d+$", str(source)):
-            hint = f"If it is a Minari id, `minari download {source}` puts it in {minari_root()}."
-        raise MorecError(f"There is no task or file {str(source)!r}. {hint}")
-    return _load_file(path, named, guess_task=task is None)
+    hint = "Check the path."
+    if not re.search(r"[/\\.]", str(source)):
+        hint = f"Did you mean {nearest(str(source), TASKS)}?"
+    elif re.search(r"/.*-v\d+$", str(source)):
+        hint = f"If it is a Minari id, `minari download {source}` puts it in {minari_root()}."
+    raise MorecError(f"There is no task or file {str(source)!r}. {hint}")
 
 
-def _tables_in(sources: list[Any], has_columns: bool) -> list[Any]:
-    """The data frames and table files among the sources, or nothing if any is something else."""
-    tables: list[Any] = []
-    for source in sources:
-        if not isinstance(source, str | os.PathLike):
-            if not type(source).__module__.startswith("pandas"):
-                return []
-            tables.append(source)
-            continue
-        path = Path(source).expanduser()
-        if path.is_dir() and not find_task(str(source)) and not find_minari(path):
-            files = [f for f in path.iterdir() if f.suffix.lower() in SUFFIXES and f.is_file()]
-            # Hidden files, Excel's lock files and notes lie beside logs.
-            files = [f for f in files if not f.name.lower().startswith((".", "~$", "readme"))]
-            if not files:
-                return []
-            tables += sorted(files)
-        elif path.suffix.lower() in SUFFIXES or (
-            has_columns and path.is_file() and path.suffix not in ARRAY_SUFFIXES
-        ):
-            if not path.is_file():
-                raise MorecError(f"There is no file {str(source)!r}. Check the path.")
-            tables.append(path)
-        else:
-            return []
-    return tables
-
-
-def _load_tables(sources: list[Any], tables: list[Any], columns: dict[str, Any]) -> Transitions:
-    require("pandas", "pyarrow", extra="tables")
-    from morec.data.tables.episodes import read_tables
-
-    functions = {
-        key: columns.pop(key) for key in ("reward", "terminal") if callable(columns.get(key))
-    }
-    if isinstance(columns.get("target"), Mapping):
-        columns["target"] = [f"{name}={value}" for name, value in columns["target"].items()]
-    known = {spec.name: spec.default for spec in fields(TableSpec)}
-    for key, value in columns.items():
-        if key not in known:
-            raise MorecError(f"There is no column role {key!r}. Nearest: {nearest(key, known)}.")
-        if known[key] == ():
-            columns[key] = (value,) if isinstance(value, str) else tuple(map(str, value))
-    name = str(sources[0]) if isinstance(sources[0], str | os.PathLike) else "the data frame"
-    return read_tables(tables, name, TableSpec(**columns), **functions)
-
-
-def _load_file(path: Path, task: Task | None, guess_task: bool) -> Transitions:
+def _contents_of(sources: list[Any]) -> tuple[list[Any], list[str]]:
+    """The data frames and files' contents, and notes. Nothing, if a source is something else."""
+    found: list[Any] = []
     notes = []
+    for source in sources:
+        if type(source).__module__.startswith("pandas"):
+            found.append(source)
+            continue
+        if not isinstance(source, str | os.PathLike):
+            return [], []
+        path = Path(source).expanduser()
+        if not path.exists() and len(sources) > 1:
+            raise MorecError(f"There is no file {str(source)!r}. Check the path.")
+        if not path.exists() or find_minari(path) or (path.is_dir() and find_task(str(source))):
+            return [], []
+        if not path.is_dir():
+            found += contents(path)
+            continue
+        files = [f for f in sorted(path.iterdir()) if f.is_file() and not is_clutter(f.name)]
+        tables = [f for f in files if set(map(str.lower, f.suffixes)) & set(SUFFIXES)] or files
+        if others := [f.name for f in files if f not in tables]:
+            notes.append(f"{path}: left out {listed(others, 'the file')}. Name one to read it.")
+        found += [content for file in tables for content in contents(file)]
+    return found, notes
+
+
+def _load_file(content: Content, task: Task | None, guess_task: bool) -> Transitions:
+    path, notes = Path(content.name), []
     if guess_task and (task := task_in_file_name(path.name)):
         notes.append(f"The task is {task.name}, going by the file's name.")
-    data = from_arrays(read_arrays(path), str(path), task)
+    data = read_arrays(content, task)
     kind = "user"
     if task is not None and path.name == task.file_name:
         from morec.data.download import is_published
@@ -158,14 +157,12 @@ def _load_task(task: Task, offline: bool, rows: int) -> Transitions:
             note = f"Offline, and {path} {state}: using regenerated data, which is not D4RL's file."
             say(note)
             own = regenerated_file(task, rows)
-            data = from_arrays(read_arrays(own), str(own), task)
+            data = read_arrays(contents(own)[0], task)
             return replace(data, name=task.name, kind="regenerated", notes=(note, *data.notes))
         else:
             advice = download.manual_copy_advice(task)
             raise MorecError(f"Downloads are off (offline), and {path} {state}. {advice}")
-    return replace(
-        from_arrays(read_arrays(path), str(path), task), name=task.name, kind="published"
-    )
+    return replace(read_arrays(contents(path)[0], task), name=task.name, kind="published")
 
 
 def regenerated_file(task: Task, rows: int) -> Path:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from morec.tasks import EPISODE_STEPS, TASKS
+from morec.tasks import EPISODE_STEPS, TASKS, normalised_score
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +60,17 @@ class Transitions:
             episodes = self.terminals.sum() + survived.sum() / EPISODE_STEPS
         return float(self.rewards.sum(dtype=np.float64) / episodes)
 
+    @property
+    def reference_returns(self) -> tuple[float, float] | None:
+        """The returns that score 0 and 100: the user's or the file's, else the task's."""
+        own = self.about.get("reference_returns")
+        return (
+            (own[0], own[1]) if own else TASKS[self.task].reference_returns if self.task else None
+        )
+
     def summary(self) -> dict[str, Any]:
-        score = TASKS[self.task].score(self.behaviour_return) if self.task else None
+        reference = self.reference_returns
+        score = normalised_score(*reference, self.behaviour_return) if reference else None
         return {
             "name": self.name,
             "task": self.task,

@@ -1,6 +1,6 @@
 """Between the data's own units and the standard ones that the algorithms work in."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ BLOCK_ROWS = 100_000  # float64 statistics are taken in blocks, so that memory s
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """Readings get mean 0 and variance 1, actions the range [-1, 1]. All arrays are float64."""
+    """Readings get mean 0 and variance 1, actions the range [-1, 1]."""
 
     obs_mean: np.ndarray
     obs_scale: np.ndarray
@@ -22,19 +22,26 @@ class Units:
     action_high: np.ndarray
     reward_shift: np.ndarray
     reward_scale: np.ndarray
+    # Columns of a reading, by position. `morec.data.roles` finds them.
+    hidden: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # always read as 0
+    held: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # the model keeps them
 
     @staticmethod
     def fit(data: Transitions, config: LogsConfig) -> "Units":
-        """A task's rewards keep their units, in which its β was tuned."""
-        shift, scale = np.array(0.0), np.array(1.0)
-        if data.task is None:
-            shift, scale = _moments(data.rewards)
-            if data.terminals.any():  # a shift would change whether ending an episode pays
-                shift, scale = np.array(0.0), np.hypot(shift, scale)
+        shift, scale = _moments(data.rewards)
+        if data.terminals.any():  # a shift would change whether ending an episode pays
+            size = np.hypot(shift, scale * (data.rewards.max() > data.rewards.min()))
+            shift, scale = np.array(0.0), np.where(size > 0, size, 1.0)
         return Units(*_moments(data.observations), *_action_bounds(data, config), shift, scale)
 
     def observations(self, x: np.ndarray) -> np.ndarray:
-        return (x - self.obs_mean) / self.obs_scale
+        return (x - self.obs_mean) / self._divisor
+
+    @property
+    def _divisor(self) -> np.ndarray:
+        return np.where(
+            np.isin(np.arange(len(self.obs_scale)), self.hidden), np.inf, self.obs_scale
+        )
 
     def actions(self, a: np.ndarray) -> np.ndarray:
         width = self.action_high - self.action_low
@@ -57,7 +64,7 @@ class Units:
         """Centre and scale of a reading and `history - 1` earlier (reading, action) pairs."""
         half = (self.action_high - self.action_low) / 2
         centre = [self.obs_mean, self.action_low + half]
-        scale = [self.obs_scale, np.where(half > 0, half, np.inf)]
+        scale = [self._divisor, np.where(half > 0, half, np.inf)]
         centres, scales = (
             np.concatenate(pair[:1] + pair * (history - 1)) for pair in (centre, scale)
         )
@@ -68,7 +75,8 @@ class Units:
 
     @staticmethod
     def from_json(stored: dict[str, Any]) -> "Units":
-        return Units(**{name: np.array(value, np.float64) for name, value in stored.items()})
+        kinds = {name: int if name in ("hidden", "held") else np.float64 for name in stored}
+        return Units(**{name: np.array(value, kinds[name]) for name, value in stored.items()})
 
 
 def _moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ FEWEST_STEPS = 50  # per episode, at a step that is chosen automatically
 NOTICEABLE = 0.05  # change per step, in standard deviations
 HISTORY_CHOICES = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 MOST_COLUMNS = 256  # of a window that is chosen automatically
+BLOCK = 50  # rows that are held out together
 CLOSE_ENOUGH = 1.02  # a longer window must cut the error by more than this factor
 
 
@@ -54,6 +55,7 @@ class Windows:
         next_reading = units.observations(data.next_observations[last])
         if context := len(data.about.get("context", ())):
             next_reading[:, -context:] = reading[:, -context:]  # the model takes it as given
+        next_reading[:, units.held] = reading[:, units.held]
         action = units.actions(self._mean(data.actions, first, last))
         pairs = [reading, action]
         for lag in range(1, self.history):
@@ -98,11 +100,25 @@ def _typical_length(data: Transitions) -> float:
     return float(np.median(np.repeat(data.episode_lengths, data.episode_lengths)))
 
 
+def unexplained(y: np.ndarray, present: np.ndarray, *more: np.ndarray) -> np.ndarray:
+    """The share of each column's variance that a quick regression leaves, on held-out blocks.
+
+    It is a ridge regression on all the inputs, and on random nonlinear features of `present`.
+    """
+    rng, width = np.random.default_rng(0), present.shape[1]
+    mixed = present @ rng.normal(size=(width, 64)) / np.sqrt(width)
+    x = np.column_stack([present, np.ones(len(y)), np.tanh(mixed + rng.normal(size=64)), *more])
+    test = np.arange(len(y)) // BLOCK % 4 == 0
+    gram = x[~test].T @ x[~test] + 1e-4 * np.eye(x.shape[1])
+    residual = x[test] @ np.linalg.solve(gram, x[~test].T @ y[~test]) - y[test]
+    # Under 1% of a column's usual size, further accuracy is worth nothing.
+    return np.square(residual).mean(0) / y.var(0) + 1e-4
+
+
 def choose_history(data: Transitions, units: Units, step: int) -> int:
     """Twice the shortest window that predicts the next reading about as well as any longer one.
 
-    The judge is a ridge regression on the window and on random nonlinear features of the present,
-    so that past readings are not asked to stand in for a nonlinearity.
+    Nonlinear features of the present keep past readings from standing in for a nonlinearity.
     """
     readings, actions = data.observations.shape[1], data.actions.shape[1]
     longest = min(_typical_length(data) / step / 5, MOST_COLUMNS / (readings + actions))
@@ -117,22 +133,12 @@ def choose_history(data: Transitions, units: Units, step: int) -> int:
     present = np.column_stack([table[:, :readings], table[:, width - actions : width]])
     change = table[:, width + 1 : width + 1 + readings] - table[:, :readings]
     varies = change.std(axis=0) > 0
-    if not varies.any():
-        return 1
-    rng = np.random.default_rng(0)
-    mixed = present @ rng.normal(size=(readings + actions, 64)) / np.sqrt(readings + actions)
-    curved = np.column_stack([np.ones(len(table)), np.tanh(mixed + rng.normal(size=64))])
-    test = np.arange(len(table)) // 50 % 4 == 0
-    if test.all():
+    if not varies.any() or len(table) <= BLOCK:
         return 1
     errors = []
     for history in choices:
         past = table[:, readings : history * (readings + actions) - actions]
-        x, y = np.column_stack([present, curved, past]), change[:, varies]
-        gram = x[~test].T @ x[~test] + 1e-4 * np.eye(x.shape[1])
-        residual = x[test] @ np.linalg.solve(gram, x[~test].T @ y[~test]) - y[test]
-        # Under 1% of a column's usual change, further accuracy is not worth a longer window.
-        errors.append(np.exp(np.log(np.square(residual).mean(0) / y.var(0) + 1e-4).mean()))
+        errors.append(np.exp(np.log(unexplained(change[:, varies], present, past)).mean()))
     enough = next(
         h for h, e in zip(choices, errors, strict=True) if e <= CLOSE_ENOUGH * min(errors)
     )

@@ -1,13 +1,16 @@
 """One network that stands in for the L discriminators, and follows the policy's rollouts."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
-from morec.buffer import Ring
-from morec.dynamics import Ensemble
 from morec.fast.mode import hot
-from morec.nets import MLP, Adam, cosine_decay
-from morec.reward import DynamicsReward
+from morec.paper.algorithm import PolicyLearner
+from morec.paper.buffer import Batch, Ring
+from morec.paper.nets import MLP, Adam, cosine_decay
+from morec.recipe.calibration import CalibratedReward
+from morec.recipe.model import Model
 
 STATES_PER_REFRESH = 256
 STATES_KEPT = 8192
@@ -34,7 +37,7 @@ def _loss(student: MLP, lessons: Tensor) -> Tensor:
 class DistilledReward(nn.Module):
     """Called like the reward that it imitates. It starts from the discriminators' mean weights."""
 
-    def __init__(self, teacher: DynamicsReward, model: Ensemble, draws: int) -> None:
+    def __init__(self, teacher: CalibratedReward, model: Model, draws: int) -> None:
         super().__init__()
         self.teacher, self.model, self.draws = teacher, model, draws
         self.student = MLP(teacher.sizes)
@@ -73,3 +76,22 @@ class DistilledReward(nn.Module):
             "distill_correlation": float(correlation.nan_to_num(1, 1, 1)),
             "distill_gain_kept": float(gain_kept(exact, own, exact).nan_to_num(1, 1, 1)),
         }
+
+
+class Distilling(nn.Module):
+    """A policy learner whose filter uses the student, which is refreshed after every epoch."""
+
+    def __init__(self, learner: PolicyLearner, student: DistilledReward) -> None:
+        super().__init__()
+        self.learner, self.student, self.epochs = learner, student, learner.epochs
+
+    def run_epoch(self, epoch: int) -> dict[str, float]:
+        data = self.learner.data
+        if epoch == 0:
+            self.student.refresh(*data.spread()[:2])
+        metrics = self.learner.run_epoch(epoch)
+        s, a, *_ = Batch.unpack(self.learner.buffer.sample(STATES_KEPT // 8), data.obs_dim)
+        return metrics | self.student.refresh(s, a)
+
+    def finish(self) -> Any:
+        return self.learner.finish()

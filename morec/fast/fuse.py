@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.fx.experimental.proxy_tensor import make_fx
 
+from morec.fast.layers import TraceableAdam
 from morec.fast.mode import COMPILER_OPTIONS, MODE
 
 Step = Callable[[Tensor], Tensor]
@@ -22,12 +23,16 @@ def fuse(step: Step, *modules: nn.Module) -> Step:
     `modules`, and be changed in place.
     """
     graph: Step | None = None
+    owner = nn.ModuleList(modules)
+    optimisers = [module for module in owner.modules() if isinstance(module, TraceableAdam)]
 
     def dispatch(rows: Tensor) -> Tensor:
         nonlocal graph
         if not MODE.compiled:
             return step(rows)
-        graph = graph or _compile(step, nn.ModuleList(modules), rows)
+        graph = graph or _compile(step, owner, rows)
+        for optimiser in optimisers:
+            optimiser.rate.fill_(optimiser.lr)
         return graph(rows)
 
     return dispatch

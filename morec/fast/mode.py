@@ -59,35 +59,16 @@ def hot(function: Function) -> Function:
     def compiled() -> Callable[..., Any]:
         return torch.compile(function, dynamic=False, options=COMPILER_OPTIONS)
 
-    @functools.wraps(function)
     def dispatch(*args: Any) -> Any:
-        if MODE.compiled and not _in_graph():
+        if MODE.compiled and not in_graph():
             return compiled()(*args)
         return function(*args)
 
     return cast(Function, dispatch)
 
 
-def _in_graph() -> bool:
+def in_graph() -> bool:
     return MODE.tracing or torch.compiler.is_compiling()
-
-
-def affine(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    """x @ weight + bias in the current precision, for one network or a stack of them."""
-    x, weight = x.to(MODE.dtype), weight.to(MODE.dtype)
-    if weight.shape[-1] == 1:
-        # A value or a logit is summed in float32: bfloat16 would round 1,000 by up to 2.
-        return (x * weight.mT).sum(dim=-1, keepdim=True, dtype=torch.float32) + bias
-    if weight.dim() == 3:
-        return torch.baddbmm(bias.to(x.dtype), x.expand(len(weight), -1, -1), weight)
-    return torch.addmm(bias.to(x.dtype), x, weight)
-
-
-def relu(x: Tensor) -> Tensor:
-    """max(x, 0). Compiled, the usual gradient stores a boolean mask, which is slow on a CPU."""
-    if _in_graph() and x.requires_grad:
-        return x * (x.detach() * 1e30).clamp(0, 1)
-    return x.relu_()
 
 
 def _keep_freed_memory() -> None:
@@ -106,6 +87,8 @@ def in_chunks(function: Callable[..., tuple[Tensor, ...]], *inputs: Tensor) -> l
     """
     rows = len(inputs[0])
     size = CHUNK_ROWS if inputs[0].device.type == "cpu" else 8 * CHUNK_ROWS
+    if rows <= size and Mode() == MODE:
+        return list(function(*inputs))
     if Mode() != MODE and rows % size:
         inputs = tuple(torch.cat([x, x[:1].expand(-rows % size, *x.shape[1:])]) for x in inputs)
     pieces = zip(*(x.split(size) for x in inputs), strict=True)

@@ -1,24 +1,15 @@
 """Finds out what is fast, and what works at all, on this machine."""
 
 import time
-from dataclasses import dataclass
 
 import torch
 
 from morec.config import SpeedConfig
 from morec.errors import MorecError
+from morec.fast.machine import Machine
 from morec.progress import say
 
 WORTHWHILE_SPEED_UP = 1.5  # casting costs time too
-
-
-@dataclass(frozen=True)
-class Machine:
-    """The choices that change rounding. A run stores them, so that resuming repeats them."""
-
-    precision: str
-    compiled: bool
-    threads: int
 
 
 def check_device(name: str) -> torch.device:

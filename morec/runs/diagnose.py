@@ -7,18 +7,19 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from morec.algorithm import make_world
-from morec.config import given
 from morec.envs import replayable, true_next_observations
 from morec.errors import MorecError
 from morec.fast import probe
 from morec.fast.distill import DistilledReward, gain_kept
+from morec.fast.layers import swap_in
 from morec.fast.mode import running
+from morec.paper.rollout import Policy, TransitionFilter, roll_out
 from morec.progress import progress
-from morec.rollout import Policy, TransitionFilter, roll_out
+from morec.recipe.assembly import filtered_model
 from morec.runs import problem
-from morec.runs.estimate import clone_behaviour, repeatably
 from morec.runs.folder import Run
+from morec.runs.sample import load_sample
+from morec.runs.stages import repeatably
 
 ROLLOUTS = 100
 HORIZON = 100
@@ -48,19 +49,19 @@ class Bench:
     """A run's model and exact reward, with its task's simulator."""
 
     def __init__(self, run: Run) -> None:
-        config, self.task = run.config, run.record["data"]["task"]
-        if self.task is None or config.logs.step > 1 or config.logs.model_history != 1:
+        config = run.config
+        if run.data.task is None or config.logs.step > 1 or config.logs.model_history != 1:
             raise MorecError(
                 f"{run.folder} has no simulator that can be set to its states. diagnose needs a "
                 "task's data without --history or --step; try `morec evaluate`."
             )
-        self.run, self.rows = run, problem.load_sample(run, "rows")
+        self.run, self.task, self.rows = run, run.data.task, load_sample(run, "rows")
         self.model = problem.load_model(run)
         self.reward = problem.load_dynamics_reward(run, self.model)
-        setting = problem.make_problem(run, self.rows, self.model)
-        self.scale = setting.column_scale[:-1]
+        setting = problem.make_problem(run, self.rows)
+        self.scale = setting.own_units.columns[:-1]
         self.filtered = replace(
-            make_world(setting, self.model, self.reward, config), select="reward"
+            filtered_model(setting, self.model, self.reward, config), select="reward"
         )
         self.unfiltered = replace(self.filtered, transition_filter=None)
 
@@ -87,7 +88,7 @@ def diagnose(run: Run, rollouts: int = ROLLOUTS) -> dict[str, float]:
     with repeatably(run, "diagnose"):
         bench = Bench(run)
         with progress("diagnose", 4) as report:
-            policy, starts = clone_behaviour(run, bench.rows).sample, bench.rows.sample(rollouts).s
+            policy, starts = problem.load_clone(run).sample, bench.rows.sample(rollouts).s
             free = bench.trace(policy, starts, filtered=False)
             report(1)
             figures = _ranking(bench, free)
@@ -117,11 +118,12 @@ def _selection(bench: Bench, trace: Trace, policy: Policy) -> dict[str, float]:
     errors, logits = bench.mae(candidates, trace.truth), bench.reward.logits_of(s, a, candidates)
     scores = bench.reward.from_logit(logits)
     choice, stopped = TransitionFilter(
-        lambda *_: scores, given(config.rollout.kappa), config.rollout.min_reward
+        lambda *_: scores, config.rollout.kappa, config.rollout.min_reward
     )(s, a, candidates)
     # The student learns as in training: in the run's precision, on other rollouts than these.
     student = DistilledReward(bench.reward, model, config.rollout.draws)
     features = bench.reward.features(s, a, candidates)
+    swap_in(student.student)
     with running(run_precision(bench.run)):
         student.refresh(
             *roll_out(bench.unfiltered, policy, bench.rows.sample(200).s, HORIZON).batch[:2]
@@ -143,4 +145,4 @@ def run_precision(run: Run) -> str:
     """The run's precision, unless this machine would crawl in it."""
     speed = replace(run.config.speed, precision="auto", compile=False)
     here = probe.choose(speed, torch.device("cpu")).precision
-    return here if run.record["machine"]["precision"] == "bfloat16" else "float32"
+    return here if run.machine.precision == "bfloat16" else "float32"

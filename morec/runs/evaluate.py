@@ -1,23 +1,37 @@
 """`morec evaluate`: the simulator's verdict where there is one, else the model's."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from morec.errors import MorecError
 from morec.runs.folder import Run
 from morec.runs.policy import load_policy
 from morec.runs.simulate import EPISODES, find_simulator
+from morec.tasks import checked_reference, normalised_score
 
 
 def evaluate(
-    run: Run, env: str | None = None, episodes: int = EPISODES, estimate: bool = False
+    run: Run,
+    env: str | None = None,
+    episodes: int = EPISODES,
+    estimate: bool = False,
+    reference_returns: Sequence[float] | None = None,
 ) -> dict[str, Any]:
     """With `estimate`, the model's verdict is added even where a simulator exists."""
     if episodes < 1:
         raise MorecError(f"Cannot evaluate on {episodes} episodes. Ask for at least 1.")
-    simulator = find_simulator(run.record["data"], env or run.config.env)
+    data = run.data
+    if reference_returns:
+        about = replace(data.about, reference_returns=checked_reference(reference_returns))
+        data = replace(data, about=about)
+    simulator = find_simulator(data, env or run.config.env)
     figures: dict[str, Any] = simulator.evaluate(load_policy(run), episodes) if simulator else {}
     if simulator is None or estimate:
-        from morec.runs.estimate import judge
+        from morec.runs.judging import verdict_of
 
-        figures |= judge(run)
+        figures |= verdict_of(run)
+        if reference := data.about.reference_returns:
+            low, high = reference
+            figures["estimated_score"] = normalised_score(low, high, figures["estimated_return"])
     return figures

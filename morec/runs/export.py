@@ -17,17 +17,6 @@ FORMAT_VERSION = 1
 OPSET, IR_VERSION = 17, 8  # old enough for the runtimes on industrial computers
 
 
-def column_names(run: Run) -> tuple[list[str], list[str]]:
-    """The names of one reading's columns, and of the actions."""
-    data = run.record["data"]
-    about = data["about"]
-    readings = [*about.get("state", ()), *about.get("context", ())]
-    return (
-        readings or [f"observation_{i}" for i in range(data["obs_dim"])],
-        about.get("action") or [f"action_{i}" for i in range(data["action_dim"])],
-    )
-
-
 def export(run: Run, path: Path) -> None:
     require("onnx", extra="onnx")
     import onnx
@@ -35,7 +24,7 @@ def export(run: Run, path: Path) -> None:
 
     if path.suffix.lower() != ".onnx":
         raise MorecError(f"{path} does not end in .onnx. Give a name such as policy.onnx.")
-    policy, units, data = load_policy(run), run.units, run.record["data"]
+    policy, units, data = load_policy(run), run.units, run.data
     nodes: list[Any] = []
     constants: list[Any] = []
 
@@ -52,7 +41,7 @@ def export(run: Run, path: Path) -> None:
 
     # The same steps as Policy.__call__: scaling in float64, the network in float32.
     low, high = units.action_low, units.action_high
-    wide = needs_float64(*np.array(data["observed"])) or needs_float64(low, high)
+    wide = needs_float64(*np.array(data.observed)) or needs_float64(low, high)
     outer = TensorProto.DOUBLE if wide else TensorProto.FLOAT
     centre, scale = units.window(policy.history)
     x = apply(
@@ -79,9 +68,9 @@ def export(run: Run, path: Path) -> None:
         producer_name="morec",
         producer_version=morec.__version__,
     )
-    readings, actions = column_names(run)
+    readings, actions = data.reading_names, data.action_names
     earlier = [f"{name}[-{lag}]" for lag in range(1, policy.history) for name in readings + actions]
-    interval = data["about"].get("interval")
+    interval = data.about.interval
     properties = {
         "format_version": FORMAT_VERSION,
         "inputs": readings + earlier,
@@ -89,7 +78,7 @@ def export(run: Run, path: Path) -> None:
         "history": policy.history,
         "step": policy.step,
         "control_interval": interval and interval * policy.step,
-        "target": data["about"].get("target"),
+        "target": data.about.target or None,
     }
     helper.set_model_props(
         model, {k: json.dumps(v, ensure_ascii=False) for k, v in properties.items()}

@@ -19,12 +19,18 @@ from morec.atomic import PARTIAL, replacing, write_json, write_text
 from morec.config import Config, flatten
 from morec.data.units import Units
 from morec.errors import MorecError
-from morec.settings import AS_IN_THE_PAPER
+from morec.fast.machine import Machine
+from morec.runs.records import DataRecord
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LOCK = ".lock"
 RECORD_KEYS = ("settings", "machine", "data", "units")
-METRICS_FILES = {"dynamics": "dynamics.csv", "reward": "reward.csv", "policy": "metrics.csv"}
+METRICS_FILES = {
+    "dynamics": "dynamics.csv",
+    "reward": "reward.csv",
+    "judge": "judge.csv",
+    "policy": "metrics.csv",
+}
 
 
 class Run:
@@ -64,7 +70,7 @@ class Run:
                 f"{self.folder} has format version {version}, and this morec reads up to "
                 f"{FORMAT_VERSION}. Upgrade morec."
             )
-        if version != FORMAT_VERSION or not all(
+        if version not in (1, FORMAT_VERSION) or not all(
             isinstance(record.get(k), dict) for k in RECORD_KEYS
         ):
             raise self.damaged("config.json", "it is not a morec run's")
@@ -73,8 +79,27 @@ class Run:
     @cached_property
     def config(self) -> Config:
         settings = self.record["settings"]
-        # A run from before one of these settings existed did as the paper does.
-        return Config(budget=settings["budget"]).override(AS_IN_THE_PAPER | settings)
+        # A run from before an open setting existed did as the paper does.
+        return (
+            Config(budget=settings["budget"], recipe=settings.get("recipe"))
+            .override(settings)
+            .filled()
+        )
+
+    @property
+    def format_version(self) -> int:
+        return int(self.record["format_version"])
+
+    @cached_property
+    def data(self) -> DataRecord:
+        try:
+            return DataRecord.of(self.record["data"])
+        except (KeyError, TypeError) as error:
+            raise self.damaged("config.json", "its account of the data is incomplete") from error
+
+    @property
+    def machine(self) -> Machine:
+        return Machine(**self.record["machine"])
 
     @cached_property
     def units(self) -> Units:
@@ -154,11 +179,16 @@ class Run:
     def begin(self, record: dict[str, Any]) -> None:
         write_json(self.folder / "config.json", {"format_version": FORMAT_VERSION} | record)
 
+    def note(self, key: str, value: Any) -> None:
+        """Add to config.json what training has found out."""
+        self.record[key] = value
+        write_json(self.folder / "config.json", self.record)
+
     def differences(self, settings: Mapping[str, Any], checksum: str) -> list[str]:
         """How this run's data and settings differ from the given ones, in words."""
         stored, found = flatten(self.config), []
-        if self.record["data"]["checksum"] != checksum:
-            found.append(f"other data ({self.record['data']['name']}, by its checksum)")
+        if self.data.checksum != checksum:
+            found.append(f"other data ({self.data.name}, by its checksum)")
         return found + [
             f"{key} = {stored[key]}, not {value}"
             for key, value in settings.items()

@@ -1,19 +1,16 @@
 """The model's multi-step predictions over held-out stretches, under the logged actions."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from morec.buffer import Batch
-from morec.dynamics import Ensemble
-from morec.runs import problem
+from morec.recipe.model import Model
 from morec.runs.folder import Run
+from morec.runs.sample import Stretch
 
 
 @torch.no_grad()
-def forecast(model: Ensemble, s: Tensor, actions: Tensor, context: Tensor | None = None) -> Tensor:
+def forecast(model: Model, s: Tensor, actions: Tensor, context: Tensor | None = None) -> Tensor:
     """Each elite's noiseless path from s (B, S) under actions (T, B, A): (T, M, B, readings).
 
     `context` (T, B, columns) holds the logged values of the readings' last columns after each step.
@@ -29,30 +26,10 @@ def forecast(model: Ensemble, s: Tensor, actions: Tensor, context: Tensor | None
     return torch.stack(path)
 
 
-@dataclass(frozen=True)
-class Stretch:
-    """Consecutive held-out control steps, in standard units."""
-
-    first_row: int
-    batch: Batch
-
-
-def held_out_stretches(run: Run) -> list[Stretch]:
-    """Longest first."""
-    sample, step = run.load("sample"), run.config.logs.step
-    rows, logged = problem.load_sample(run, "held_out"), sample["held_out_row"]
-    cuts = np.flatnonzero((np.diff(logged) != 1) | (np.diff(sample["held_out_episode"]) != 0)) + 1
-    pieces = sorted(np.split(np.arange(len(logged)), cuts), key=len, reverse=True)
-    return [Stretch(int(logged[piece[0]]), rows[torch.tensor(piece[::step])]) for piece in pieces]
-
-
-def forecast_stretch(run: Run, model: Ensemble, stretch: Stretch, horizon: int) -> list[np.ndarray]:
+def forecast_stretch(run: Run, model: Model, stretch: Stretch, horizon: int) -> list[np.ndarray]:
     """Forecasts in own units that restart every `horizon` steps: (T, M, readings) each."""
     s, a, *_ = stretch.batch
-    readings, context = (
-        model.layout.reading_dim,
-        len(run.record["data"]["about"].get("context", ())),
-    )
+    readings, context = model.layout.reading_dim, len(run.data.about.context)
     following = torch.cat([s[1:], s[-1:]])[:, None, readings - context : readings]
     paths = [
         forecast(model, s[t : t + 1], a[t : t + horizon, None], following[t:] if context else None)

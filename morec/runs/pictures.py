@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from morec.rollout import roll_out
+from morec.judge.estimate import Judge
 from morec.runs import problem
-from morec.runs.estimate import Judge, clone_behaviour, load_actor, repeatably
-from morec.runs.export import column_names
 from morec.runs.folder import Run
-from morec.runs.forecast import forecast_stretch, held_out_stretches
+from morec.runs.forecast import forecast_stretch
+from morec.runs.sample import held_out_stretches
+from morec.runs.stages import repeatably
 
 MOST_COLUMNS = 4
 FORECAST_STEPS = 60
@@ -42,12 +42,13 @@ def _label(axes: Any, name: str) -> None:
 
 def _shown_readings(run: Run) -> list[int]:
     """The targets first."""
-    names, target = column_names(run)[0], run.record["data"]["about"].get("target", {})
-    return sorted(range(len(names)), key=lambda i: names[i] not in target)[:MOST_COLUMNS]
+    names, target = run.data.reading_names, run.data.about.target
+    seen = (i for i in range(len(names)) if i not in run.units.hidden)
+    return sorted(seen, key=lambda i: names[i] not in target)[:MOST_COLUMNS]
 
 
 def predictions(run: Run) -> Figure:
-    model, names, shown = problem.load_model(run), column_names(run)[0], _shown_readings(run)
+    model, names, shown = problem.load_model(run), run.data.reading_names, _shown_readings(run)
     stretches, step = held_out_stretches(run)[:2], run.config.logs.step
     figure, grid = _grid(len(shown), len(stretches), sharex="col")
     for column, stretch in zip(grid.T, stretches, strict=True):
@@ -86,29 +87,25 @@ def learning_curves(run: Run) -> Figure:
     return figure
 
 
-def policy_beside_behaviour(run: Run) -> Figure:
+def policy_beside_behaviour(run: Run, judge: Judge) -> Figure:
     """Both controllers in a judging member, from one logged start."""
-    (names, actions), shown, units = column_names(run), _shown_readings(run), run.units
-    target = run.record["data"]["about"].get("target", {})
+    (names, actions), shown, units = (
+        (run.data.reading_names, run.data.action_names),
+        _shown_readings(run),
+        run.units,
+    )
+    target = run.data.about.target
     figure, grid = _grid(len(shown) + len(actions[:MOST_COLUMNS]), 1, sharex=True)
-    with repeatably(run, "clone"):
-        court = Judge(run)
-        controllers = [
-            ("logged behaviour, cloned", LOGGED, clone_behaviour(run, court.rows).sample),
-            ("new policy", NEW, load_actor(run).mode),
-        ]
-        for label, colour, controller in controllers:
-            s, a, *_ = roll_out(court.worlds[0], controller, court.starts[:1], court.horizon).batch
-            readings = units.own_observations(s[:, : len(names)].numpy())[:, shown]
-            series = np.column_stack([readings, units.own_actions(a.numpy())])
-            for axes, values in zip(grid[:, 0], series.T, strict=False):
-                axes.plot(
-                    np.arange(len(s)) * run.config.logs.step,
-                    values,
-                    color=colour,
-                    lw=1.4,
-                    label=label,
-                )
+    with repeatably(run, "picture"):
+        estimates = judge.estimate([problem.load_clone(run).mode, problem.load_actor(run).mode])
+    styles = ("clone of the logs", LOGGED, 2.4), ("delivered policy", NEW, 1.4)
+    for (label, colour, width), estimate in zip(styles, estimates, strict=True):
+        s, a, *_ = estimate.path
+        readings = units.own_observations(s[:, : len(names)].numpy())[:, shown]
+        series = np.column_stack([readings, units.own_actions(a.numpy())])
+        rows = np.arange(len(s)) * run.config.logs.step
+        for axes, values in zip(grid[:, 0], series.T, strict=False):
+            axes.plot(rows, values, color=colour, lw=width, label=label)
     for axes, name in zip(grid[:, 0], [names[i] for i in shown] + actions, strict=False):
         _label(axes, name)
         if name in target:

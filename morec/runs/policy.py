@@ -79,12 +79,12 @@ class Policy:
 
 
 def actor_arrays(run: Run) -> dict[str, np.ndarray]:
-    """The last policy's weights; of an unfinished run, those of its last checkpoint."""
+    """The delivered policy's weights; of an unfinished run, those of its last checkpoint."""
     if run.path("policy").exists() or not run.path("policy-checkpoint").exists():
         return run.load("policy")
     say(f"{run.folder} is unfinished: this is the policy of its last checkpoint.")
     prefix, arrays = "sac.actor.", run.load("policy-checkpoint")
-    return {key.removeprefix(prefix): x for key, x in arrays.items() if key.startswith(prefix)}
+    return {key.partition(prefix)[2]: x for key, x in arrays.items() if prefix in key}
 
 
 def load_policy(folder: str | os.PathLike[str]) -> Policy:

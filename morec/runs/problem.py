@@ -1,166 +1,142 @@
-"""From a run's data to the tensors and rules that the algorithms take."""
+"""From a run folder to the fitted parts, and to the tensors and rules that the algorithms take."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from morec.algorithm import Problem
-from morec.buffer import Layout, Rows
-from morec.config import given
-from morec.data.transitions import Transitions
-from morec.data.units import BLOCK_ROWS
-from morec.data.windows import Windows
-from morec.dynamics import Ensemble
+from morec.config import Config, DynamicsConfig
 from morec.errors import MorecError
-from morec.reward import DynamicsReward
-from morec.rollout import Score
+from morec.paper.buffer import Rows
+from morec.paper.rollout import Score
+from morec.paper.sac import Actor
+from morec.plant.set_points import Target
+from morec.plant.terminals import TerminationRule
+from morec.recipe.assembly import OwnUnits, Problem
+from morec.recipe.calibration import CalibratedReward
+from morec.recipe.clone import clone_policy
+from morec.recipe.model import Model
+from morec.recipe.reward import make_reward
+from morec.runs import format_1
 from morec.runs.folder import Run
+from morec.runs.policy import actor_arrays
+from morec.runs.sample import layout_of, load_episodes, load_sample
 from morec.runs.stages import restore
-from morec.supervised import TerminationRule
 from morec.tasks import TASKS
 
-SAMPLE_ROWS = 50_000
-SAMPLE_STARTS = 1000
-FEWEST_EPISODES_TO_HOLD_OUT = 8
-STRETCHES = 20  # that fewer episodes are cut into
-HELD_OUT_SHARE = 0.15
-TYPICAL_UNCERTAINTY = 0.1  # on data with no task, in standard deviations of the reward
 
-
-@dataclass(frozen=True)
-class Split:
-    everything: Rows
-    train: Rows  # this and held_out have true next states
-    held_out: Rows
-    logged_row: np.ndarray  # where each row of `everything` starts in the data
-
-
-def layout_of(run: Run) -> Layout:
-    data = run.record["data"]
-    return Layout(data["obs_dim"], data["action_dim"], given(run.config.logs.model_history))
-
-
-def split_data(run: Run, data: Transitions) -> Split:
-    layout, config = layout_of(run), run.config
-    windows = Windows(data, run.units, layout.history, config.logs.step)
-    first, last = windows.rows()
-    table = torch.empty(
-        len(first), 2 * layout.obs_dim + layout.action_dim + 2, device=config.device
+def load_model(run: Run) -> Model:
+    return restore(Model(layout_of(run), run.config.dynamics), run, "dynamics").requires_grad_(
+        False
     )
-    for row in range(0, len(first), BLOCK_ROWS):
-        block = slice(row, row + BLOCK_ROWS)
-        table[block] = torch.from_numpy(windows.table(first[block], last[block]))
-    everything = Rows(table, layout)
-    known = np.flatnonzero(~data.unknown_next[last])
-    if len(known) == 0:
-        raise MorecError(
-            f"{data.name}: no row has a true next observation, so no model can be learned. Store "
-            "the next observations, or pass --task none if they fail a task's termination rule."
-        )
-    rows = everything.subset(torch.from_numpy(known))
-    held = None if data.task else _hold_out_stretches(data, first[known], config.dynamics.holdout)
-    if held is None:
-        return Split(everything, *rows.split(config.dynamics.holdout), first)
-    train, held_out = (rows.subset(torch.from_numpy(mask)) for mask in (~held, held))
-    return Split(everything, train, held_out, first)
 
 
-def _hold_out_stretches(data: Transitions, rows: np.ndarray, most: int) -> np.ndarray | None:
-    """Whole episodes, or stretches of a few long ones: in slow logs, neighbours are near copies."""
-    group = np.searchsorted(data.episode_starts, rows, side="right") - 1
-    wanted = min(most, HELD_OUT_SHARE * len(rows))
-    few = len(data.episode_starts) < FEWEST_EPISODES_TO_HOLD_OUT
-    if few or data.episode_lengths.max() > 2 * wanted:
-        group = np.arange(len(rows)) // max(1, min(len(rows) // STRETCHES, most // 3))
-    sizes = np.bincount(group)
-    order = torch.randperm(len(sizes)).numpy()
-    count = 1 + np.searchsorted(sizes[order].cumsum(), wanted)
-    held = np.isin(group, order[:count])
-    return held if held.any() and not held.all() else None
+def judge_settings(config: Config) -> DynamicsConfig:
+    """Of another shape than the training ensemble, so that it errs in other ways."""
+    judge = config.judge
+    return DynamicsConfig(
+        judge.members, judge.members, judge.hidden, judge.epochs, judge.steps, judge.batch_size,
+        lr=8e-3, weight_decay=judge.weight_decay, linear_part=False, layer_norm=True, optimiser="soap",
+    )  # fmt: skip
 
 
-def save_sample(run: Run, data: Transitions, split: Split) -> None:
-    """Enough of the data to evaluate, diagnose and report on the run without its source."""
-    episode = np.searchsorted(data.episode_starts, split.logged_row, side="right") - 1
-    starts = np.flatnonzero(np.diff(episode, prepend=-1))
-    held_out = split.held_out.index.sort().values.cpu().numpy()
-    table = split.everything.table
-    chosen = {
-        "rows": torch.randperm(len(table))[:SAMPLE_ROWS].numpy(),
-        "starts": starts[:: 1 + len(starts) // SAMPLE_STARTS],
-        "held_out": held_out,
-    }
-    arrays = {name: table[torch.from_numpy(index)].cpu().numpy() for name, index in chosen.items()}
-    position = {"held_out_row": split.logged_row[held_out], "held_out_episode": episode[held_out]}
-    run.save("sample", arrays | position)
+def load_judge_model(run: Run) -> Model:
+    model = Model(layout_of(run), judge_settings(run.config))
+    return restore(model, run, "judge").requires_grad_(False)
 
 
-def load_sample(run: Run, name: str) -> Rows:
-    return Rows(torch.tensor(run.load("sample")[name]), layout_of(run))
-
-
-def load_model(run: Run) -> Ensemble:
-    model = Ensemble(layout_of(run), run.config.dynamics)
-    return restore(model, run, "dynamics").requires_grad_(False)
-
-
-def load_dynamics_reward(run: Run, model: Ensemble) -> DynamicsReward:
+def load_dynamics_reward(run: Run, model: Model) -> CalibratedReward:
     if not run.config.filter:
         raise MorecError(
             f"{run.folder} was trained without the filter, so it has no dynamics reward. Use a "
             "run trained without --no-filter and --plain."
         )
-    return restore(DynamicsReward(model, run.config.reward), run, "reward")
+    reward = make_reward(model, run.config.reward)
+    # Format 1 stored the residual's scales even for a reward that reads none.
+    return restore(reward, run, "reward", only_own=not run.config.reward.residual_input)
 
 
-def error_scale(run: Run, device: torch.device) -> Tensor:
-    """The weight of each column of (s', r) in errors: a task's own units, else standard ones."""
-    layout = layout_of(run)
-    scale = torch.ones(layout.obs_dim + 1)
-    if run.record["data"]["task"]:
-        scale[: layout.reading_dim] = torch.tensor(run.units.obs_scale)
-    if "target" in run.record["data"]["about"]:
-        scale[-1] = 0  # the reward is known, so the model's guess at it is never used
-    return scale.to(device)
+def new_actor(run: Run) -> Actor:
+    layout = layout_of(run)._replace(history=run.config.logs.history)
+    return Actor(layout.obs_dim, layout.action_dim, run.config.sac.hidden).requires_grad_(False)
 
 
-def make_problem(run: Run, rows: Rows, model: Ensemble) -> Problem:
-    device = rows.table.device
-    scale = error_scale(run, device)
-    if not run.record["data"]["task"]:
-        _, std = model(*rows[:: 1 + len(rows) // 2000][:2])
-        typical = std.norm(dim=-1).amax(dim=0).median()
-        scale = scale * TYPICAL_UNCERTAINTY / typical.clamp(min=1e-6)
-    first = Rows(load_sample(run, "starts").table.to(device), rows.layout)
-    return Problem(rows, scale, _termination(run, device), _distance_to_target(run, device), first)
+def load_actor(run: Run) -> Actor:
+    """The delivered policy."""
+    actor = new_actor(run)
+    actor.load_state_dict({key: torch.tensor(array) for key, array in actor_arrays(run).items()})
+    return actor
 
 
-def _termination(run: Run, device: torch.device) -> Score | None:
-    data, layout = run.record["data"], layout_of(run)
-    if data["task"]:
-        task, units = TASKS[data["task"]], run.units
-        mean, scale = (
-            torch.tensor(x).float().to(device) for x in (units.obs_mean, units.obs_scale)
-        )
-        return lambda s, a, s_next: task.fallen(s_next[..., : layout.reading_dim] * scale + mean)
-    if data["terminals"]:
-        rule = restore(TerminationRule(layout.obs_dim, layout.action_dim), run, "termination")
-        return rule.requires_grad_(False).to(device)
-    return None
+def fit_clone(run: Run, train: Rows, held_out: Rows) -> Actor:
+    config = run.config
+    return clone_policy(
+        train, held_out[:], new_actor(run).seen, config.sac.hidden, config.judge.clone_steps
+    )
 
 
-def _distance_to_target(run: Run, device: torch.device) -> Score | None:
-    """The reward of --target, in standard units. A model would blur its kink at the set point."""
-    about, units = run.record["data"]["about"], run.units
-    if "target" not in about:
+def load_clone(run: Run) -> Actor:
+    """Format 1 stored none, so there it is fitted to the stored sample."""
+    if run.format_version == 1:
+        return fit_clone(run, load_sample(run, "rows"), load_sample(run, "held_out"))
+    return restore(new_actor(run), run, "clone")
+
+
+def _tensor(values: np.ndarray, device: torch.device) -> Tensor:
+    """Rounded before it reaches the device, since Apple's has no float64."""
+    return torch.tensor(np.asarray(values, np.float32), device=device)
+
+
+def own_units(run: Run, device: torch.device) -> OwnUnits:
+    layout, units = layout_of(run), run.units
+    scale = np.concatenate([units.obs_scale, np.ones(layout.obs_dim - layout.reading_dim)])
+    return OwnUnits(
+        _tensor(np.append(scale, units.reward_scale), device), float(units.reward_shift)
+    )
+
+
+def error_scale(run: Run, device: torch.device, in_own_units: bool) -> Tensor:
+    """The weight of each column of (s', r) in the model's held-out error."""
+    scale = own_units(run, device).columns
+    scale = scale if in_own_units and run.data.task else torch.ones_like(scale)
+    scale[-1] *= not run.data.about.target  # a known reward's guess is never used
+    return scale
+
+
+def make_problem(run: Run, rows: Rows) -> Problem:
+    device, data = rows.table.device, run.data
+    held_out, first = (load_sample(run, name, device) for name in ("held_out", "starts"))
+    problem = Problem(rows, held_out[:], first, own_units(run, device), target=_target(run, device))
+    if len(run.units.held):
+        rates = np.zeros(rows.obs_dim)
+        rates[run.units.held] = np.array(load_episodes(run).jump_rates) * run.config.logs.step
+        problem = replace(problem, jump_rates=_tensor(rates, device))
+    if data.task:
+        return replace(problem, terminated=_task_rule(run, device))
+    if data.terminals and run.format_version == 1:
+        rule = restore(format_1.TerminationRule(rows.obs_dim, rows.action_dim), run, "termination")
+        return replace(problem, terminated=rule.requires_grad_(False))
+    if run.path("termination").exists():
+        learned = restore(TerminationRule(rows.obs_dim), run, "termination")
+        return replace(problem, termination=learned.requires_grad_(False).to(device))
+    return problem
+
+
+def _task_rule(run: Run, device: torch.device) -> Score:
+    task, units = TASKS[str(run.data.task)], run.units
+    mean, scale = _tensor(units.obs_mean, device), _tensor(units.obs_scale, device)
+    return lambda s, a, s_next: task.fallen(s_next[..., : len(mean)] * scale + mean)
+
+
+def _target(run: Run, device: torch.device) -> Target | None:
+    about, units = run.data.about, run.units
+    if not about.target:
         return None
-    weight, target = np.zeros((2, layout_of(run).obs_dim))
-    for name, value in about["target"].items():
-        column = about["state"].index(name)
-        weight[column] = units.obs_scale[column] / units.reward_scale
-        target[column] = (value - units.obs_mean[column]) / units.obs_scale[column]
-    weights, targets = (torch.tensor(x).float().to(device) for x in (weight, target))
+    values, weights = np.zeros((2, layout_of(run).obs_dim))
+    for name, value in about.target.items():
+        column = about.state.index(name)
+        weights[column] = units.obs_scale[column] / units.reward_scale
+        values[column] = (value - units.obs_mean[column]) / units.obs_scale[column]
     best = float(units.rewards(np.array(0.0)))
-    return lambda s, a, s_next: best - ((s_next - targets).abs() * weights).sum(dim=-1)
+    return Target(_tensor(values, device), _tensor(weights, device), best)

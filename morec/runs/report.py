@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from morec.atomic import write_text
 from morec.runs import pictures
-from morec.runs.estimate import judge
-from morec.runs.export import column_names
 from morec.runs.folder import Run
+from morec.runs.judging import make_judge, verdict_of
+from morec.runs.stages import repeatably
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 56rem; margin: 2rem auto; padding: 0 1rem;
@@ -27,12 +27,14 @@ th, td { padding: .2rem 1.5rem .2rem 0; text-align: left; border-bottom: 1px sol
 
 
 def write_report(run: Run) -> Path:
-    result, data, logs = run.result, run.record["data"], run.config.logs
-    verdict = result if "verdict" in result else judge(run)
+    result, data, logs = run.result, run.data, run.config.logs
+    with repeatably(run, "judge"):
+        judge = make_judge(run)
+    verdict = verdict_of(run, judge)
     read = [
-        ("Transitions", f"{data['transitions']:,} in {data['episodes']:,} episodes"),
-        ("Terminal rows", data["terminals"]),
-        ("Mean reward per row", data["mean_reward"]),
+        ("Transitions", f"{data.transitions:,} in {data.episodes:,} episodes"),
+        ("Terminal rows", data.terminals),
+        ("Mean reward per row", data.mean_reward),
         ("Control step, in rows", logs.step),
         ("Readings that the policy sees", logs.history),
         ("Readings that the model sees", logs.model_history),
@@ -41,18 +43,23 @@ def write_report(run: Run) -> Path:
         read.append(
             ("Learned termination rule", f"{result['termination_accuracy']:.1%} right, held out")
         )
-    mood = "" if verdict["supported"] else " doubt"
+    mood = "" if verdict["better"] else " doubt"
     parts = [
-        f"<h1>MOREC on {escape(Path(data['name']).name)}</h1>",
+        f"<h1>MOREC on {escape(Path(data.name).name)}</h1>",
         f"<p class='verdict{mood}'>{escape(verdict['verdict'])}</p>",
         _returns(result, verdict),
-        "<h2>The policy beside the logged behaviour</h2>",
-        "<p>Both run in the model, from the same logged start.</p>",
-        _image(pictures.policy_beside_behaviour(run), "States and actions under both controllers"),
+        "<h2>The candidates</h2>",
+        _candidates(verdict),
+        "<h2>The policy beside the clone</h2>",
+        "<p>Both run in the judge's model, from the same logged start.</p>",
+        _image(
+            pictures.policy_beside_behaviour(run, judge),
+            "States and actions under both controllers",
+        ),
         "<h2>What was read</h2>",
         _table(None, read),
         _columns(run),
-        "<ul>" + "".join(f"<li>{escape(note)}</li>" for note in data["assumptions"]) + "</ul>",
+        "<ul>" + "".join(f"<li>{escape(note)}</li>" for note in data.assumptions) + "</ul>",
         "<h2>The model on data that it was not fitted to</h2>",
         f"<p>Each prediction starts at a dot and runs for up to {pictures.FORECAST_STEPS} control "
         "steps on the logged actions alone.</p>",
@@ -75,11 +82,13 @@ def _returns(result: dict[str, Any], verdict: dict[str, Any]) -> str:
         return label, verdict[value], "{:.4g} to {:.4g}".format(*verdict[interval])
 
     rows = [
-        row("New policy", "estimated_return", "estimated_return_interval"),
-        row("Logged behaviour", "estimated_behaviour_return", "estimated_behaviour_interval"),
+        row("Delivered policy, estimated", "estimated_return", "estimated_return_interval"),
+        ("Delivered policy, cautiously", verdict["cautious_return"], ""),
+        ("The logs", verdict["logged_return"], ""),
+        ("The logs, replayed by the judge", verdict["replayed_return"], ""),
     ]
     if "return" in result:
-        rows.append(("New policy, in the simulator", result["return"], ""))
+        rows.append(("Delivered policy, in the simulator", result["return"], ""))
     share = verdict["distrusted_share"]
     distrust = (
         ""
@@ -87,18 +96,33 @@ def _returns(result: dict[str, Any], verdict: dict[str, Any]) -> str:
         else f"The dynamics reward distrusts {share:.1%} of the policy's steps. "
     )
     return _table(("", f"Return over {verdict['estimated_over_steps']} rows", "Interval"), rows) + (
-        f"<p>{distrust}The estimates come from ensemble members that the policy did not train on. "
+        f"<p>{distrust}The estimates come from an ensemble that no policy trained on. "
         "The intervals leave out any error that all members share, so try the policy with care.</p>"
     )
 
 
-def _columns(run: Run) -> str:
-    (readings, actions), data = column_names(run), run.record["data"]
-    roles = dict.fromkeys(data["about"].get("context", ()), "context")
-    roles |= {name: f"state, target {v:g}" for name, v in data["about"].get("target", {}).items()}
+def _candidates(verdict: dict[str, Any]) -> str:
     rows = [
-        (n, roles.get(n, "state"), *span)
-        for n, *span in zip(readings, *data["observed"], strict=True)
+        (own["name"], own["estimated_return"], own["cautious_return"], "delivered" * chosen)
+        for index, own in enumerate(verdict["candidates"])
+        for chosen in [index == (verdict["candidate"] or 0)]
+    ]
+    return _table(("", "Estimated return", "Cautious return", ""), rows) + (
+        "<p>Later candidates may act further from the logs. The cautious return gives up part of "
+        "each reward where the models disagree. The best by that measure is tried afresh against "
+        "the clone, so its figures above differ a little.</p>"
+    )
+
+
+def _columns(run: Run) -> str:
+    data, units = run.data, run.units
+    readings, actions = data.reading_names, data.action_names
+    roles = dict.fromkeys(data.about.context, "context")
+    roles |= {readings[i]: "set point: the action does not move it" for i in units.held}
+    roles |= {readings[i]: "ignored: it only grows" for i in units.hidden}
+    roles |= {name: f"state, target {value:g}" for name, value in data.about.target.items()}
+    rows = [
+        (n, roles.get(n, "state"), *span) for n, *span in zip(readings, *data.observed, strict=True)
     ]
     bounds = zip(actions, run.units.action_low, run.units.action_high, strict=True)
     return _table(

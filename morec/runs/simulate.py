@@ -15,6 +15,7 @@ from morec.envs import make_env, make_gym_env
 from morec.errors import MorecError
 from morec.progress import say
 from morec.runs.policy import Policy
+from morec.runs.records import DataRecord
 from morec.tasks import EPISODE_STEPS, TASKS, normalised_score
 
 EPISODES = 10
@@ -50,13 +51,15 @@ class Simulator:
         return figures | ({"normalized_score": self.score(figures["return"])} if self.score else {})
 
 
-def find_simulator(data: dict[str, Any], env_id: str | None) -> Simulator | None:
+def find_simulator(data: DataRecord, env_id: str | None) -> Simulator | None:
     """The environment named by the user, else the task's, else the one that the data records."""
+    reference = data.about.reference_returns
+    score = partial(normalised_score, *reference) if reference else None
     if env_id is not None:
-        return _checked(Simulator(partial(make_gym_env, env_id)), env_id, data)
-    if data["task"]:
-        return Simulator(partial(make_env, data["task"]), TASKS[data["task"]].score)
-    recorded = data["about"].get("env")
+        return _checked(Simulator(partial(make_gym_env, env_id), score), env_id, data)
+    if data.task:
+        return Simulator(partial(make_env, data.task), score or TASKS[data.task].score)
+    recorded = data.about.env
     if recorded is None:
         return None
     if recorded["id"] not in gymnasium.registry and importlib.util.find_spec("gymnasium_robotics"):
@@ -65,8 +68,6 @@ def find_simulator(data: dict[str, Any], env_id: str | None) -> Simulator | None
     if recorded["id"] not in gymnasium.registry:
         say(f"The data's environment, {recorded['id']}, is not installed: returns are estimated.")
         return None
-    reference = data["about"].get("reference_returns")
-    score = partial(normalised_score, *reference) if reference else None
     make = partial(make_gym_env, recorded["id"], **json.loads(recorded["kwargs"]))
     try:
         return _checked(Simulator(make, score), recorded["id"], data)
@@ -75,11 +76,11 @@ def find_simulator(data: dict[str, Any], env_id: str | None) -> Simulator | None
         return None
 
 
-def _checked(simulator: Simulator, env_id: str, data: dict[str, Any]) -> Simulator:
+def _checked(simulator: Simulator, env_id: str, data: DataRecord) -> Simulator:
     env = simulator.make()
     spaces = env.observation_space, env.action_space
     env.close()
-    wanted = [data["obs_dim"], data["action_dim"]]
+    wanted = [data.obs_dim, data.action_dim]
     sizes = [np.prod(s.shape) if isinstance(s, gymnasium.spaces.Box) else None for s in spaces]
     if sizes != wanted:
         raise MorecError(

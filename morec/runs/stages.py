@@ -27,6 +27,7 @@ SHOWN = ("holdout_rmse", "discriminator_loss", "rollout_length", "q", "normalize
 ADVICE = {
     "dynamics": "Lower --dynamics.lr, and look for outliers in the data.",
     "reward": "Lower --reward.lr and --reward.adversary-lr, or raise --reward.gradient-penalty.",
+    "judge": "Look for outliers in the data.",
     "policy": "Lower --sac.critic-lr and --sac.actor-lr, or shorten --rollout.horizon.",
 }
 
@@ -40,36 +41,38 @@ def arrays_of(module: nn.Module) -> dict[str, np.ndarray]:
     return {name: tensor.cpu().numpy() for name, tensor in module.state_dict().items()}
 
 
-def restore(module: Module, run: Run, name: str) -> Module:
+def restore(module: Module, run: Run, name: str, only_own: bool = False) -> Module:
+    """`only_own` passes over stored arrays that the module has no use for."""
+    own = module.state_dict()
+    arrays = {key: x for key, x in run.load(name).items() if key in own or not only_own}
     try:
-        module.load_state_dict({key: torch.tensor(array) for key, array in run.load(name).items()})
+        module.load_state_dict({key: torch.tensor(array) for key, array in arrays.items()})
     except RuntimeError as error:
         raise run.damaged(run.path(name).name, "its arrays do not fit config.json") from error
     return module
 
 
-def learn(learner: Any) -> Any:
-    """Run a model or reward learner to its end in memory, with no run folder."""
-    for epoch in range(learner.epochs):
-        if learner.run_epoch(epoch) is None:
-            break
-    return learner.finish()
+@contextmanager
+def repeatably(run: Run, purpose: str) -> Iterator[None]:
+    with torch.random.fork_rng(devices=[]):
+        reseed(run.config.seed, purpose)
+        yield
 
 
 def run_stage(
     run: Run,
     stage: str,
     make_learner: Callable[[], Any],
-    output: Callable[[Any], nn.Module],
     tensorboard: bool = False,
     observe: Callable[[Any, int], Metrics] | None = None,
+    stored_as: str | None = None,
 ) -> None:
-    """Train, unless that is done, and store `output(learner)` with the metrics under `stage`.
+    """Train, unless that is done, and store the result with the metrics, by default under `stage`.
 
-    A learner is a module with `epochs` and `run_epoch(epoch)`. `observe` may add metrics.
+    A learner is a module with `epochs`, `run_epoch(epoch)` and `finish()`. `observe` adds metrics.
     """
-    config, checkpoint = run.config, f"{stage}-checkpoint"
-    if not run.path(stage).exists():
+    config, checkpoint, name = run.config, f"{stage}-checkpoint", stored_as or stage
+    if not run.path(name).exists():
         reseed(config.seed, stage)
         with torch.device(config.device):
             learner = make_learner()
@@ -80,8 +83,8 @@ def run_stage(
         with _board(run, stage, tensorboard) as log:
             _train(run, stage, learner, rows, log, observe)
         reseed(config.seed, stage, learner.epochs)
-        run.save(stage, arrays_of(output(learner)), rows)
-    run.write_metrics(stage, run.info(stage))
+        run.save(name, arrays_of(learner.finish()), rows)
+    run.write_metrics(stage, run.info(name))
     run.path(checkpoint).unlink(missing_ok=True)
 
 

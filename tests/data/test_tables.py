@@ -10,7 +10,7 @@ from helpers import cli
 
 import morec
 from morec.config import LogsConfig
-from morec.data.tables import sheets
+from morec.data import unpack
 from morec.data.units import Units
 from morec.data.windows import Windows, choose_history
 
@@ -151,7 +151,7 @@ def test_flags_settle_doubt_and_limits_come_first(tmp_path, monkeypatch):
         assert read(tmp_path, content, time=None, decimal=mark).observations[0] == pytest.approx(
             value
         )
-    monkeypatch.setattr(sheets, "MOST_BYTES", 100)
+    monkeypatch.setattr(unpack, "MOST_BYTES", 100)
     with pytest.raises(morec.MorecError, match="bytes; the limit is 100"):
         read(tmp_path, CLEAN)
 

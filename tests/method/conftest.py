@@ -1,10 +1,9 @@
 import pytest
 import torch
-from helpers import fit_model, linear_rows
+from helpers import fit_model, linear_rows, reward_config
 
-from morec.config import RewardConfig
-from morec.reward import RewardLearner
-from morec.runs.stages import learn
+from morec.paper.algorithm import learn
+from morec.recipe.reward import ModelAwareLearner
 
 
 @pytest.fixture(scope="session")
@@ -13,7 +12,7 @@ def linear():
     torch.manual_seed(0)
     rows = linear_rows(noise=(0.02, 0.02))
     model = fit_model(rows, epochs=3)
-    config = RewardConfig(
+    config = reward_config(
         iterations=300, hidden=(48, 48), batch_size=256, keep=10, gradient_penalty=10.0
     )
-    return rows, model, learn(RewardLearner(*rows.split(800), model, config, torch.ones(3)))
+    return rows, model, learn(ModelAwareLearner(model, *rows.split(800), config))

@@ -3,25 +3,34 @@ import torch
 from helpers import fit_model, linear_rows
 from scipy import stats
 
-from morec.buffer import Batch, Layout, Ring
 from morec.config import DynamicsConfig
-from morec.dynamics import Ensemble, ModelLearner, model_loss, squared_errors
-from morec.nets import MLP, Adam
-from morec.runs.stages import learn
+from morec.paper.algorithm import learn
+from morec.paper.buffer import Batch, Ring
+from morec.paper.dynamics import Ensemble, ModelLearner, model_loss
+from morec.paper.nets import MLP, Adam
+from morec.plant.history import Layout
+from morec.recipe.fitting import weighted_loss
+from morec.recipe.model import Model
+from morec.recipe.soap import Soap
 
 
 def test_model_loss_is_the_gaussian_likelihood():
-    model = Ensemble(Layout(2, 1), DynamicsConfig(hidden=(8,))).requires_grad_(False)
+    model = Ensemble(2, 1, DynamicsConfig(hidden=(8,))).requires_grad_(False)
     batch = linear_rows(50).sample(7, 20)
     mean, std = model(batch.s, batch.a)
     observed = torch.cat([batch.s_next, batch.r[..., None]], dim=-1)
     likelihood = stats.norm.logpdf(observed, mean, std).mean(axis=(1, 2)).sum()
     bounds = 0.005 * 3 * 10.5
-    assert float(model_loss(model, batch, 0.0)) == pytest.approx(bounds - likelihood, rel=1e-5)
+    for loss in (model_loss(model, batch), weighted_loss(model, batch, nll_beta=0.0)):
+        assert float(loss) == pytest.approx(bounds - likelihood, rel=1e-5)
 
 
-def test_ensemble_recovers_mean_and_noise_of_a_linear_system():
-    model = fit_model(linear_rows())
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"optimiser": "soap", "layer_norm": True, "linear_part": True, "epochs": 6, "lr": 0.02}],
+)
+def test_ensemble_recovers_mean_and_noise_of_a_linear_system(settings):
+    model = fit_model(linear_rows(), **settings)
     s, a, *_ = linear_rows(500)[:]
     mean, std = model(s, a, model.elites)
     assert (mean[..., :2] - (0.9 * s + 0.5 * a)).abs().mean() < 0.02
@@ -31,18 +40,17 @@ def test_ensemble_recovers_mean_and_noise_of_a_linear_system():
 def test_elites_are_the_best_members_on_held_out_rows():
     train, held_out = linear_rows().split(500)
     assert not set(train.index.tolist()) & set(held_out.index.tolist())
-    learner = ModelLearner(
-        train, held_out, DynamicsConfig(hidden=(8,), epochs=1, steps=20), torch.ones(3)
-    )
-    reported = learner.run_epoch(0)["holdout_rmse"]
-    errors = squared_errors(learner.finish(), held_out[:]).mean(dim=1)
+    config = DynamicsConfig(hidden=(8,), epochs=1, steps=20)
+    learner = ModelLearner(Ensemble(2, 1, config), train, held_out, config)
+    reported, (s, a, r, s_next, _) = learner.run_epoch(0)["holdout_rmse"], held_out[:]
+    errors = (learner.finish()(s, a)[0] - torch.column_stack([s_next, r])).square().mean(dim=(1, 2))
     assert errors.tolist() == sorted(errors.tolist())
     assert reported == pytest.approx(float(errors[:5].mean().sqrt()))
 
 
 def test_fitting_stops_when_no_member_improves():
     config = DynamicsConfig(hidden=(8,), epochs=50, steps=0, lr=0.0, patience=2, bootstrap=True)
-    learner = ModelLearner(*linear_rows(300).split(50), config, torch.ones(3))
+    learner = ModelLearner(Ensemble(2, 1, config), *linear_rows(300).split(50), config)
     assert [learner.run_epoch(epoch) is None for epoch in range(4)] == [False, False, False, True]
     assert learn(learner).members == 7
 
@@ -51,7 +59,7 @@ def test_a_history_window_shifts_exactly():
     layout = Layout(2, 1, history=3)
     s, a = torch.randn(100, 8), torch.randn(100, 1)
     s_next = torch.cat([torch.randn(100, 2), s[:, :2], a, s[:, 2:5]], dim=1)
-    model = Ensemble(layout, DynamicsConfig(hidden=(8,)))
+    model = Model(layout, DynamicsConfig(hidden=(8,)))
     model.fit_scales(Batch(s, a, a[:, 0], s_next, 0 * a[:, 0]))
     assert (model.guesses(s, a, 2)[..., 2:] == s_next[:, 2:]).all()
 
@@ -74,6 +82,22 @@ def test_adam_matches_torch():
         torch.nn.utils.clip_grad_norm_([theirs], 1.0)
         reference.step()
     assert torch.allclose(ours, theirs, atol=1e-5)
+
+
+def test_soap_solves_an_ill_conditioned_regression_that_adam_does_not():
+    rotation = torch.linalg.qr(torch.randn(12, 12)).Q
+    x = torch.randn(2000, 12) * torch.logspace(0, -3, 12) @ rotation
+    y = x @ (rotation.T * torch.logspace(0, 1, 12) / 3) @ torch.randn(12, 4) / 3
+
+    def error_after(kind):
+        weights = torch.nn.Parameter(torch.zeros(1, 12, 4))
+        optimiser = kind([weights], 0.1, 0.0, 1e9)
+        for step in range(300):
+            optimiser.lr = 0.1 * (1 - step / 300)
+            loss = optimiser.descend((x @ weights - y).square().mean())
+        return loss
+
+    assert error_after(Soap) < error_after(Adam) / 5
 
 
 def test_ring_keeps_the_newest_rows():

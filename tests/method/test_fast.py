@@ -5,19 +5,18 @@ import sys
 
 import pytest
 import torch
-from helpers import TINY, linear_rows
+from helpers import learner_for, linear_rows
 
 import morec
-from morec.algorithm import PolicyLearner, Problem
-from morec.buffer import Batch, Rows
 from morec.config import SpeedConfig
-from morec.dynamics import model_loss
 from morec.fast import probe
 from morec.fast.distill import DistilledReward, gain_kept
 from morec.fast.fuse import fuse
 from morec.fast.mode import hot, in_chunks, running
-from morec.nets import MLP, Adam
-from morec.settings import resolve
+from morec.fast.tune import tune
+from morec.paper.dynamics import model_loss
+from morec.paper.nets import MLP, Adam
+from morec.recipe.settings import resolve
 
 
 def test_student_keeps_the_exact_rewards_gain(linear):
@@ -39,8 +38,8 @@ def test_gain_kept_is_one_for_the_teacher_and_zero_for_chance():
 
 
 def test_bfloat16_is_close_and_does_not_round_large_values(linear):
-    rows, model, _ = linear
-    (s, a, *_), critic = rows[:64], MLP([2, 32, 1], members=2)
+    rows, model = linear[0], tune(copy.deepcopy(linear[1]))
+    (s, a, *_), critic = rows[:64], tune(MLP([2, 32, 1], members=2))
     critic.biases[-1].data += 1000.3
     exact = model.predict(s, a), critic(s)
     with running("bfloat16"):
@@ -60,7 +59,7 @@ def test_chunks_change_nothing(precision):
 def test_compiled_gradients_equal_eager_ones():
     if not probe.can_compile(torch.device("cpu")):
         pytest.skip("torch.compile does not work here")
-    net, x = MLP([3, 16, 1], members=2), torch.randn(32, 3)
+    net, x = tune(MLP([3, 16, 1], members=2)), torch.randn(32, 3)
     loss = hot(lambda net, x: net(x).square().mean())
     eager = torch.autograd.grad(loss(net, x), list(net.parameters()))
     with running(compiled=True):
@@ -77,6 +76,8 @@ def test_fused_steps_equal_eager_ones_under_a_schedule():
         net = MLP([3, 16, 1], members=2)
         optimiser = Adam(net.parameters(), 0.0, weight_decay=0.1, max_norm=0.5)
 
+        tune(net, optimiser)
+
         def descend(x):
             return optimiser.descend((net(x) - torch.randn(32, 1)).square().mean())
 
@@ -84,7 +85,7 @@ def test_fused_steps_equal_eager_ones_under_a_schedule():
         with running(compiled=compiled):
             for optimiser.lr in (0.03, 0.01, 0.02):
                 losses.append(step(torch.randn(32, 3)))
-        return [*losses, *net.parameters(), *optimiser.buffers()]
+        return [*losses, *net.parameters(), *optimiser.state_dict().values()]
 
     pairs = zip(trained(False), trained(True), strict=True)
     assert all(torch.allclose(eager, fused, atol=1e-5) for eager, fused in pairs)
@@ -107,19 +108,38 @@ def test_probe_takes_the_faster_precision(monkeypatch, bfloat16_rate, choice):
     assert probe.choose(SpeedConfig(compile=False), torch.device("cpu")).precision == choice
 
 
-@pytest.mark.parametrize("algo", ["mopo", "mobile"])
-def test_hot_loops_stay_on_their_device_and_never_read_a_value(linear, algo):
-    """The meta device has no values: reading one, or mixing in a CPU tensor, raises."""
-    model, reward = (module.to("meta") for module in copy.deepcopy(linear[1:]))
-    rows = Rows(linear[0].table.to("meta"), linear[0].layout)
-    config = resolve(TINY.override({"algo": algo}), None, 0)
-    with torch.device("meta"):
-        learner = PolicyLearner(Problem(rows, torch.ones(3)), model, reward, config)
-    s = rows.sample(8).s
-    step = learner.world.step(s, learner.sac.actor.sample(s))
-    learner.buffer.add(Batch(s, step.a, step.r, step.s_next, step.stopped.float()).pack().detach())
-    assert learner.sac.update(learner.mixed_batch(), with_actor=True).is_meta
-    assert model_loss(model, rows.sample(7, 8), 0.5).is_meta
+@pytest.mark.parametrize("changes", [{"algo": "mopo"}, {"algo": "mobile", "recipe": "paper"}])
+def test_hot_loops_never_read_a_value(linear, monkeypatch, changes):
+    """On a GPU, each value read waits for the device."""
+    learner = learner_for(linear, changes)
+    learner.run_epoch(0)
+    for name in ("item", "tolist", "__bool__", "__float__", "__int__", "nonzero"):
+        monkeypatch.setattr(torch.Tensor, name, None)
+    s = learner.data.sample(8).s
+    step = learner.world(s, learner.sac.actor.sample(s))
+    assert step.s_next.shape == s.shape
+    assert learner.sac.update(learner.mixed_batch(), with_actor=True).shape == ()
+    assert model_loss(linear[1], learner.data.sample(7, 8)).shape == ()
+
+
+def test_compiled_policy_updates_equal_eager_ones(linear):
+    if not probe.can_compile(torch.device("cpu")):
+        pytest.skip("torch.compile does not work here")
+
+    def weights(compiled):
+        learner = learner_for(
+            copy.deepcopy(linear), {"sac.hidden": (8,), "sac.updates": 2}, with_reward=False
+        )
+        learner.run_epoch(0)
+        with running(compiled=compiled):
+            tune(learner)
+            for _ in range(3):
+                learner.update(learner.mixed_batch(), True)
+        return list(learner.sac.parameters())
+
+    assert all(
+        torch.allclose(a, b, atol=1e-4) for a, b in zip(weights(False), weights(True), strict=True)
+    )
 
 
 def test_exact_turns_every_approximation_off():

@@ -1,17 +1,17 @@
 import numpy as np
 import pytest
 import torch
-from helpers import fit_model, linear_rows
+from helpers import fit_model, linear_rows, reward_config
 from scipy import special, stats
 
-from morec.buffer import Batch, Layout, Rows
-from morec.config import RewardConfig
-from morec.nets import MLP
-from morec.ppo import PPO, GaussianMLP, clipped_loss, lambda_returns
-from morec.reward import DynamicsReward, RewardLearner, discriminator_loss, objective
-from morec.runs.stages import learn
-
-PAPERS = {"residual_input": False, "model_negatives": 0.0, "gradient_penalty": 0.5}
+from morec.paper.algorithm import learn
+from morec.paper.buffer import Batch, Rows
+from morec.paper.nets import MLP, GaussianMLP
+from morec.paper.ppo import PPO, clipped_loss
+from morec.paper.reward import DynamicsReward, RewardLearner, discriminator_loss, objective
+from morec.recipe.calibration import CalibratedReward
+from morec.recipe.reward import ModelAwareLearner
+from refrigerator.learning import lambda_returns
 
 
 def test_objective_is_eq_2():
@@ -31,8 +31,8 @@ def test_gradient_penalty_of_a_linear_discriminator_is_its_squared_weight():
 
 
 def test_reward_is_eq_3_and_stays_finite(linear):
-    rows, model, _ = linear
-    reward = DynamicsReward(model, RewardConfig(keep=20, hidden=(8,)))
+    rows = linear[0]
+    reward = DynamicsReward(2, 1, reward_config(keep=20, hidden=(8,)))
     s, a, _, s_next, _ = rows[:40]
     d = reward.discriminators(reward.features(s, a, s_next)).sigmoid().mean(dim=0)[:, 0]
     assert torch.allclose(reward(s, a, s_next), -(1 - d).log(), atol=1e-5)
@@ -41,9 +41,9 @@ def test_reward_is_eq_3_and_stays_finite(linear):
 
 
 def test_the_last_l_discriminators_are_kept_every_h_rounds(linear):
-    rows, model, _ = linear
-    config = RewardConfig(iterations=12, keep=3, keep_every=4, hidden=(4,), batch_size=8, **PAPERS)
-    learner, history = RewardLearner(*rows.split(50), model, config, torch.ones(3)), []
+    rows = linear[0]
+    config = reward_config(iterations=12, keep=3, keep_every=4, hidden=(4,), batch_size=8)
+    learner, history = RewardLearner(DynamicsReward(2, 1, config), rows, config), []
     play = learner.play_round
     learner.play_round = lambda: (play(), history.append(learner.discriminator.weights[0].clone()))[
         0
@@ -53,11 +53,11 @@ def test_the_last_l_discriminators_are_kept_every_h_rounds(linear):
 
 
 def test_papers_reward_learns_the_dynamics_and_its_adversary_follows(linear):
-    rows, model, _ = linear
-    config = RewardConfig(
-        iterations=400, hidden=(64, 64), batch_size=256, keep=10, adversary_lr=1e-3, **PAPERS
+    rows = linear[0]
+    config = reward_config(
+        iterations=400, hidden=(64, 64), batch_size=256, keep=10, adversary_lr=1e-3
     )
-    learner = RewardLearner(*rows.split(500), model, config, torch.ones(3))
+    learner = RewardLearner(DynamicsReward(2, 1, config), rows, config)
     s, a, _, s_next, _ = rows[:500]
 
     def adversary_error():
@@ -81,7 +81,7 @@ def test_reward_falls_with_the_true_error(linear):
 
 @pytest.mark.parametrize(("scale", "offset"), [(0.001, 0.0), (30.0, -400.0)])
 def test_calibration_gives_the_threshold_one_meaning(linear, scale, offset):
-    reward = DynamicsReward(linear[1], RewardConfig(hidden=(4,)))
+    reward = CalibratedReward(linear[1], reward_config(hidden=(4,)))
     held_out, fresh = scale * (torch.randn(2, 10, 20_000) + torch.randn(2, 1, 20_000)) + offset
     reward.calibrate(held_out, 0.02, stop_margin=1)
     assert (reward.from_logit(fresh).amax(dim=0) < 0.6).float().mean() == pytest.approx(
@@ -123,15 +123,15 @@ def test_unlogged_actions_teach_the_reward_where_the_data_ends():
     s = torch.randn(4000, 2)
     a = s[:, :1].tanh() + 0.05 * torch.randn(4000, 1)
     s_next = 0.9 * s + 0.5 * a + 0.05 * torch.randn(4000, 2)
-    rows = Rows(Batch(s, a, s[:, 0], s_next, torch.zeros(4000)).pack(), Layout(2, 1))
+    rows = Rows(Batch(s, a, s[:, 0], s_next, torch.zeros(4000)).pack(), 2)
     model = fit_model(rows, epochs=5)
 
     def ranked_right(**settings):
         """How often a logged action's best candidate beats that of the opposite action."""
-        config = RewardConfig(
+        config = reward_config(
             iterations=300, hidden=(32, 32), batch_size=128, gradient_penalty=10.0, **settings
         )
-        reward = learn(RewardLearner(*rows.split(500), model, config, torch.ones(3)))
+        reward = learn(ModelAwareLearner(model, *rows.split(500), config))
         logged, opposite = (reward.logits_of(s, x, model.guesses(s, x, 2)).amax(0) for x in (a, -a))
         return float((logged > opposite).float().mean())
 

@@ -3,7 +3,9 @@ import torch
 from scipy import special
 
 import morec
-from morec.rollout import World, look_ahead, roll_out
+from morec.paper.rollout import FilteredModel, roll_out
+from morec.recipe.lookahead import look_ahead
+from morec.recipe.selection import Selection
 
 
 def first_column(s, a, candidates, *hints):
@@ -29,16 +31,14 @@ def test_a_step_offers_m_times_n_candidates_and_keeps_the_chosen_ones_reward(lin
     rows, model, _ = linear
     (s, a, *_), seen = rows[:30], []
 
-    def spy(s, a, candidates, means):
-        seen.extend([candidates, means])
+    def spy(s, a, candidates):
+        seen.append(candidates)
         return candidates[..., 0]
 
-    step = World(
-        model, (0, 5), transition_filter=morec.TransitionFilter(spy), all_spreads=True
-    ).step(s, a)
-    assert seen[0].shape == (10, 30, 2) and step.std.shape == (30, 7, 3)
+    step = FilteredModel(model, morec.TransitionFilter(spy))(s, a)
+    assert seen[0].shape == (10, 30, 2)
     assert torch.equal(step.s_next[:, 0], seen[0][..., 0].amax(dim=0))
-    assert torch.allclose(seen[1], model.elite_means(s, a), atol=1e-5)
+    assert torch.equal(step.uncertainty, model(s, a)[1].norm(dim=-1).amax(dim=0))
     assert (step.r - s[:, 0]).abs().mean() < 0.2
 
 
@@ -47,9 +47,7 @@ def test_filter_and_mean_lower_the_one_step_error(linear):
     s, a, *_ = rows[:2000]
 
     def error(**options):
-        return (
-            (World(model, (0, 5), **options).step(s, a).s_next - (0.9 * s + 0.5 * a)).abs().mean()
-        )
+        return (Selection(model, **options)(s, a).s_next - (0.9 * s + 0.5 * a)).abs().mean()
 
     chooser = morec.TransitionFilter(reward)
     assert error(transition_filter=chooser) < 0.8 * error()
@@ -62,14 +60,14 @@ def test_filter_and_mean_lower_the_one_step_error(linear):
 @pytest.mark.parametrize("by_filter", [False, True])
 def test_rollouts_are_chains_that_leave_the_batch_when_they_end(linear, by_filter):
     rows, model, _ = linear
-    world = World(model, (0, 5), terminated=lambda s, a, s_next: s_next[:, 0] > 2)
+    world = FilteredModel(model, terminated=lambda s, a, s_next: s_next[:, 0] > 2)
     if by_filter:
-        stop = morec.TransitionFilter(lambda s, a, c, _: 2.6 - c[..., 0])
-        world = World(model, (0, 5), transition_filter=stop)
+        stop = morec.TransitionFilter(lambda s, a, c: 2.6 - c[..., 0])
+        world = FilteredModel(model, transition_filter=stop)
     starts = rows[:300].s
     out = roll_out(world, lambda s: torch.ones(len(s), 1), starts, horizon=6)
     assert torch.equal(out.batch.terminal > 0, out.batch.s_next[:, 0] > 2)
-    assert out.stopped.any() == by_filter and 0 < out.batch.terminal.sum() < 300
+    assert out.step.stopped.any() == by_filter and 0 < out.batch.terminal.sum() < 300
     for start in range(300):
         s, _, _, s_next, terminal = (column[out.origin == start] for column in out.batch)
         assert torch.equal(s, torch.cat([starts[start, None], s_next[:-1]]))
@@ -79,7 +77,7 @@ def test_rollouts_are_chains_that_leave_the_batch_when_they_end(linear, by_filte
 @pytest.mark.parametrize("steps", [1, 3, 20])
 def test_looking_ahead_gives_the_target_of_as_many_single_backups(linear, steps):
     rows, model, _ = linear
-    world = World(model, (0, 5), terminated=lambda s, a, s_next: s_next[:, 0] > 2)
+    world = FilteredModel(model, terminated=lambda s, a, s_next: s_next[:, 0] > 2)
     out = roll_out(world, lambda s: torch.ones(len(s), 1), rows[:40].s, horizon=6)
     softly = torch.maximum(out.batch.terminal, 0.3 * torch.rand(len(out.origin)))
     batch, expected = out.batch._replace(terminal=softly), []

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import morec
-from morec.config import flatten
-from morec.settings import resolve
+from morec.cli import parse
+from morec.config import AS_IN_THE_PAPER, flatten
+from morec.recipe.settings import resolve
 from morec.tasks import TASKS, task_in_file_name
 
 
@@ -41,65 +42,85 @@ def test_task_settings_are_the_papers_tables(budget):
         (0, 0.25, 0, 0.01), (0.1, 0.5, 0, 0.75), (0.1, 1, 0, 1),
     ]  # fmt: skip
     for task, row in zip(sorted(TASKS), table, strict=True):
-        if (task, budget) == ("walker2d-random-v2", "quick"):
-            row = (0.1, 0.1, 0, 1)  # MOPO's β is retuned there
-        both = [settled(task, algo=algo, budget=budget) for algo in ("mopo", "mobile")]
+        both = [
+            settled(task, algo=algo, budget=budget, recipe="paper") for algo in ("mopo", "mobile")
+        ]
         assert tuple(s[key] for s in both for key in ("rollout.kappa", "sac.beta")) == row, task
 
 
-def test_no_filter_changes_only_what_serves_it_and_plain_takes_the_published_rollouts():
-    def changed(task, budget):
-        full, bare = (settled(task, budget=budget, filter=on) for on in (True, False))
+@pytest.mark.parametrize("algo", ["mopo", "mobile"])
+@pytest.mark.parametrize("rows", [9000, 10**6])
+def test_no_default_reads_a_tasks_name_and_none_stays_open(algo, rows):
+    nameless = resolve(morec.Config(algo=algo), None, rows)
+    assert all(resolve(morec.Config(algo=algo), task, rows) == nameless for task in TASKS.values())
+    still_open = [key for key, value in flatten(nameless).items() if value is None]
+    assert still_open == [
+        "env",
+        "logs.action_low",
+        "logs.action_high",
+    ]  # for these, None is a value
+    assert (
+        nameless.filter
+        and nameless.rollout.select == "reward"
+        and nameless.rollout.stop_on == "both"
+    )
+
+
+def test_the_papers_recipe_is_one_method_at_every_budget():
+    keys = [
+        *AS_IN_THE_PAPER,
+        "reward.residual_input",
+        "reward.model_negatives",
+        "dynamics.nll_beta",
+    ]
+    papers = settled("hopper-medium-v2", budget="paper")
+    for config in (morec.Config(recipe="paper"), morec.Config().override({"recipe": "paper"})):
+        quick = flatten(resolve(config, TASKS["hopper-medium-v2"], 10**6))
+        assert [quick[key] for key in keys] == [papers[key] for key in keys]
+
+
+def test_no_filter_changes_only_the_stop_and_plain_takes_the_published_rollouts():
+    def changed(budget):
+        full, bare = (settled("hopper-medium-v2", budget=budget, filter=on) for on in (True, False))
         return [key for key in full if full[key] != bare[key]]
 
-    assert changed("hopper-medium-v2", "paper") == ["filter"]
-    assert changed("halfcheetah-medium-v2", "quick") == ["filter"]
-    assert changed("hopper-medium-v2", "quick") == ["filter", "sac.gamma"]
-    assert changed("walker2d-medium-v2", "quick") == ["filter", "rollout.from_first"]
+    assert (changed("paper"), changed("quick")) == (["filter"], ["filter", "rollout.stop_on"])
     plain = settled("hopper-medium-v2", plain=True, budget="paper")
     keys = "filter", "rollout.horizon", "rollout.starts", "sac.beta"
     assert [plain[key] for key in keys] == [False, 5, 50_000, 5.0]
 
 
-def test_a_retuned_penalty_goes_to_the_baselines_too():
-    kinds = {}, {"filter": False}, {"plain": True}, {"algo": "mobile"}
-    assert [settled("walker2d-random-v2", **kind)["sac.beta"] for kind in kinds] == [0.1] * 3 + [1]
-
-
-def test_plain_mopo_stays_as_published_where_that_scores_best():
-    keys = "sac.layer_norm", "sac.real_ratio"
-    for task, expected in {"hopper-random-v2": [False, 0.05], "Hopper-v3-M": [True, 0.5]}.items():
-        assert [settled(task, plain=True)[key] for key in keys] == expected
-
-
-def test_small_data_restrains_each_method_more():
-    task = TASKS["halfcheetah-medium-v2"]
-    for changes, rows, expected in (
-        ({}, 10**6, (0, 0.5, 60)),
-        ({}, 9000, (0.1, 0.5, 40)),
-        ({"filter": False}, 9000, (0, 2.5, 40)),
-        ({"rollout.stop_value": "critic"}, 9000, (0, 0.5, 40)),
-    ):
-        config = resolve(morec.Config().override(changes), task, rows)
-        assert (config.rollout.soft_stop, config.sac.beta, config.sac.epochs) == expected
-
-
 def test_mobile_looks_ahead_only_where_each_step_carries_its_penalty():
-    task, config = TASKS["hopper-medium-v2"], morec.Config(algo="mobile")
-    for changes, expected in (
-        ({}, (True, 4)),
-        ({"sac.penalise_once": False}, (False, 1)),
-        ({"plain": True}, (False, 1)),
+    for changes, once in (
+        ({}, True),
+        ({"sac.penalise_once": False}, False),
+        ({"plain": True}, False),
     ):
-        sac = resolve(config.override(changes), task, 10**6).sac
-        assert (sac.penalise_once, sac.lookahead) == expected
+        sac = resolve(morec.Config(algo="mobile").override(changes), None, 10**6).sac
+        assert (sac.penalise_once, sac.lookahead > 1) == (once, once)
 
 
-def test_the_users_value_beats_the_tasks_and_the_small_budgets():
-    config = morec.Config().override({"sac.beta": 0.0, "sac.epochs": 7})
-    assert resolve(config, TASKS["hopper-medium-v2"], 10**6).sac.beta == 0
-    small = resolve(config, None, 3000).sac
-    assert (small.epochs, small.hidden) == (7, (64, 64))
+def test_the_users_value_wins_even_where_it_is_the_budgets():
+    budgets = morec.Config().sac.hidden
+    config = morec.Config().override(
+        {"sac.beta": 15.0, "sac.hidden": budgets, "dynamics.elites": 6}
+    )
+    flags = parse(
+        [
+            "train",
+            "x",
+            "--sac.beta=15",
+            "--sac.hidden",
+            *map(str, budgets),
+            "--dynamics.elites",
+            "6",
+        ]
+    )
+    for own in (config, flags.config):
+        own = resolve(own, TASKS["hopper-medium-v2"], 3000)
+        assert (own.sac.beta, own.sac.own_units, own.sac.hidden) == (15, True, budgets)
+        assert (own.dynamics.members, own.dynamics.elites) == (7, 6)
+    assert resolve(morec.Config(), None, 3000).sac.hidden != budgets
 
 
 @pytest.mark.parametrize(
@@ -118,12 +139,17 @@ def test_bad_settings_are_refused(changes, message):
         morec.Config().override(changes)
 
 
-def test_a_soft_stop_is_refused_where_it_could_pay():
-    config = morec.Config().override({"rollout.soft_stop": 0.03})
-    with pytest.raises(morec.MorecError, match="stop-value zero"):
-        resolve(config, None, 10**6)
-    costs_only = resolve(morec.Config(), TASKS["hopper-medium-v2"], 10**6, can_earn=False)
-    assert (costs_only.rollout.soft_stop, costs_only.sac.gamma) == (0, 0.99)
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"rollout.soft_stop": 0.03, "rollout.stop_value": "critic"}, "stop-value zero"),
+        ({"rollout.stop_on": "reward", "filter": False}, "needs the dynamics reward"),
+        ({"sac.reach": (0, 1)}, "0 alone"),
+    ],
+)
+def test_settings_that_contradict_each_other_are_refused(changes, message):
+    with pytest.raises(morec.MorecError, match=message):
+        resolve(morec.Config().override(changes), None, 10**6)
 
 
 def test_tasks_are_found_in_file_names():

@@ -50,3 +50,23 @@ def test_a_refused_submission_is_one_message(submit, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path / "nowhere"))
     with pytest.raises(MorecError, match="login node"):
         submit()
+
+
+@pytest.mark.parametrize(
+    ("estimate", "partition", "minutes"),
+    [
+        (100, None, 30),
+        (100, "long", 200),
+        (2000, "long", 2880),
+        (2000, "open", 4000),
+        (1, "long", 15),
+    ],
+)
+def test_a_job_asks_for_its_estimate_within_the_partitions_limit(
+    submit, tmp_path, estimate, partition, minutes
+):
+    (tmp_path / "sinfo").write_text(
+        "#!/bin/sh\nprintf 'debug* 30:00\\nlong 2-00:00:00\\nopen infinite\\n'\n"
+    )
+    (tmp_path / "sinfo").chmod(0o755)
+    assert cluster.minutes_to_ask(estimate, partition) == minutes

@@ -9,10 +9,10 @@ from helpers import TINY_SETTINGS, as_neorl
 
 from morec.data.collect import collect
 from morec.data.files import write_arrays
-from morec.dynamics import ModelLearner
 from morec.errors import MorecError
+from morec.paper.dynamics import ModelLearner
+from morec.recipe.settings import EXACT
 from morec.runs.simulate import Simulator
-from morec.settings import EXACT
 from morec.tasks import TASKS
 from reproduce import comparison, experiments, figures, speed, table1, tables
 from reproduce.options import threads_per_run
@@ -53,7 +53,9 @@ def test_cells_are_empty_until_run_and_averages_cover_like_with_like():
 @pytest.mark.parametrize("suite", tables.SUITES)
 def test_tables_print_from_the_stored_results(suite, capsys, tmp_path):
     table1.main(["--suite", suite, "--results", str(tmp_path)])
-    assert "paper: " in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "paper: " in printed
+    assert suite not in ("d4rl", "neorl") or max(map(len, printed.splitlines())) <= 120
 
 
 def test_run_shares_fits_skips_what_is_done_and_outlives_a_failure(tmp_path, monkeypatch):
@@ -73,7 +75,9 @@ def test_run_shares_fits_skips_what_is_done_and_outlives_a_failure(tmp_path, mon
         stamps.append(
             [path.stat().st_mtime_ns for path in sorted((tmp_path / "results").iterdir())]
         )
-    assert len(stamps[0]) == 2 and stamps[0] == stamps[1] and fits == [1]
+    assert (
+        len(stamps[0]) == 2 and stamps[0] == stamps[1] and fits == [1, 1]
+    )  # the model and the judge
     [filtered] = (tmp_path / "work").glob("*morec-mopo*")
     for runs in ([], [str(filtered), "--rollouts", "5"]):
         figures.main([*runs, f"--results={tmp_path / 'results'}", f"--out={tmp_path / 'out'}"])
@@ -100,6 +104,29 @@ def test_a_lead_pairs_the_seeds_and_waits_for_every_run():
     assert [row[2:] for row in whole[-2:]] == [["37.0", "32.0"], ["", "+5.0 [+5.0, +5.0]"]]
     part = comparison.compare(records[:-1], sets, ["new", "old"], (0, 1, 2))
     assert [row[-1] for row in part[2:]] == ["17.0 (2, 32, –)", "", ""]
+
+
+def test_verdicts_are_counted_against_the_truth():
+    sets, rest = (
+        [comparison.DataSet("a", "published")],
+        {"behaviour_score": 40, "delivered": "learned"},
+    )
+    runs = [(30, 50, True), (55, 50, True), (60, 50, False)]
+    records = [
+        record("a", seed, score, clone_score=clone, better=better, **rest)
+        for seed, (score, clone, better) in enumerate(runs)
+    ]
+    scores, checks = comparison.beside_clones(records, sets, "morec-mopo", (0, 1, 2))
+    assert scores[-1] == ["mean", "40.0", "50.0", "48.3", "3 of 3", "2 of 3"]
+    assert [row[1] for row in checks[1:]] == ["1 of 3", "1 of 1", "1 of 2"]
+
+
+def test_local_runs_share_only_the_cores_that_they_may_use(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.setattr("os.cpu_count", lambda: 128)
+    monkeypatch.setattr("sys.platform", "linux")
+    monkeypatch.setattr("os.sched_getaffinity", lambda pid: {0, 1, 2, 3}, raising=False)
+    assert threads_per_run(table1.parse(["--workers", "2"])) == 2
 
 
 def test_an_experiment_fits_once_for_all_seeds_on_several_workers(tmp_path, monkeypatch, capsys):

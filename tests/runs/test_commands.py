@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import subprocess
 import sys
@@ -17,7 +18,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import morec
 from morec.cli import parse
 from morec.config import flatten
-from morec.runs.estimate import load_actor
+from morec.runs.problem import load_actor
 
 HOSTILE = "<script>alert(1)</script> $x^$"
 
@@ -189,10 +190,59 @@ def test_verdict_says_when_the_data_cannot_tell(tmp_path, power, target, doubt):
     assert not result["supported"] and re.search(f"cannot support.*{doubt}", result["verdict"])
 
 
-def test_judges_are_members_that_made_no_training_rollout(tiny_run):
-    from morec.runs.estimate import Judge
+def test_the_short_help_fits_a_screen_and_names_real_flags(capsys):
+    pages = []
+    for flag in ("--help", "--help-all"):
+        with pytest.raises(SystemExit, match="0"):
+            parse(["train", flag])
+        pages.append(capsys.readouterr().out)
+    short, whole = (set(re.findall(r"--[\w.-]+\w", page)) for page in pages)
+    assert len(pages[0].splitlines()) <= 70 and max(map(len, pages[0].splitlines())) <= 100
+    assert short - whole == {"--help-all"} and "--judge.members" in whole
 
-    assert [world.members for world in Judge(tiny_run).worlds] == [(5, 6), (6, 7)]
+
+def test_output_survives_a_console_without_greek_letters():
+    command = [sys.executable, "-m", "morec", "train", "--help-all"]
+    done = subprocess.run(
+        command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"}
+    )
+    assert done.returncode == 0 and rb"\u03b2" in done.stdout
+
+
+def test_a_runs_files_follow_the_umask(tiny_run):
+    modes = {path.stat().st_mode for path in tiny_run.folder.iterdir() if path.suffix}
+    assert modes == {(tiny_run.folder / "config.json").stat().st_mode}
+
+
+def test_no_float64_reaches_the_device(tmp_path):
+    """Apple's mps has none. Here, any that is made while a default device is set is an error."""
+
+    class NoFloat64(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            made = function(*args, **kwargs or {})
+            if function in (torch.tensor, torch.as_tensor):
+                assert made.dtype != torch.float64
+            return made
+
+    table = morec.load_dataset(heater_frame(), state=HOSTILE, action="=Q", target={HOSTILE: 70})
+    hopper = morec.load_dataset("hopper-random-v2", regenerated_rows=3000)
+    with NoFloat64():
+        runs = [morec.train(data, TINY, tmp_path / str(len(data))) for data in (table, hopper)]
+    assert all(run.finished for run in runs)
+
+
+def test_own_reference_returns_give_a_score(tiny_run, tmp_path, capsys):
+    np.savez(tmp_path / "data.npz", **point_mass())
+    summary = json.loads(
+        cli(capsys, "inspect", tmp_path / "data.npz", "--reference-returns", -50, 0, "--json")
+    )
+    assert summary["behaviour_score"] == pytest.approx(2 * (summary["behaviour_return"] + 50))
+    figures = json.loads(
+        cli(capsys, "evaluate", tiny_run.folder, "--reference-returns", -50, 0, "--json")
+    )
+    assert figures["estimated_score"] == pytest.approx(2 * (figures["estimated_return"] + 50))
+    with pytest.raises(morec.MorecError, match="then the higher"):
+        morec.load_dataset(point_mass(), reference_returns=(1, 1))
 
 
 def test_minari_data_is_scored_in_its_recorded_environment(tmp_path, capsys):

@@ -9,17 +9,16 @@ import pytest
 import torch
 from helpers import TINY, TINY_FLAGS, point_mass
 
-import morec
-from morec.algorithm import PolicyLearner
 from morec.data.files import write_arrays
-from morec.dynamics import ModelLearner
-from morec.reward import RewardLearner
-from morec.runs import problem, stages
+from morec.paper.algorithm import PolicyLearner
+from morec.paper.dynamics import ModelLearner
+from morec.paper.reward import RewardLearner
+from morec.runs import sample, stages
 from morec.runs.folder import Run
 from morec.runs.simulate import Simulator
 
 
-def same_weights(first, second, name="policy"):
+def same_weights(first, second, name="candidates"):
     a, b = Run(first).load(name), Run(second).load(name)
     return all(np.array_equal(a[key], b[key]) for key in a)
 
@@ -57,12 +56,31 @@ def test_awkward_data_trains(tmp_path, case):
     assert np.isfinite(scores).all() and np.isfinite(run.result["estimated_return"])
 
 
-def test_units_do_not_change_the_policy(tiny_run, tmp_path):
+@pytest.mark.parametrize("can_end", [False, True])
+def test_units_change_neither_the_candidates_nor_the_verdict(tmp_path, can_end):
     arrays = point_mass()
-    scaled = both(lambda x: 1000 * x + 5e4)(arrays) | {"actions": 50 * arrays["actions"] + 7}
-    run = morec.train(arrays | scaled | {"rewards": arrays["rewards"] / 1e4 - 1}, TINY, tmp_path)
-    expected = 50 * morec.load_policy(tiny_run)(arrays["observations"]) + 7
-    assert np.allclose(morec.load_policy(run)(scaled["observations"]), expected, atol=0.5)
+    arrays["terminals"] = arrays["timeouts"] & (arrays["next_observations"][:, 0] > 0) & can_end
+    scaled = both(lambda x: x * [1000, 0.01] + 5e4)(arrays) | {
+        "actions": 50 * arrays["actions"] + 7
+    }
+    scaled["rewards"] = arrays["rewards"] / 1e4 - (
+        not can_end
+    )  # a shift changes whether ending pays
+    config = TINY.override({"judge.fall_back": False})
+    first, second = (
+        morec.train(x, config, tmp_path / str(id(x))) for x in (arrays, arrays | scaled)
+    )
+    expected = 50 * morec.load_policy(first)(arrays["observations"]) + 7
+    assert np.allclose(morec.load_policy(second)(scaled["observations"]), expected, atol=0.5)
+    assert first.config == second.config
+    assert [first.result[key] for key in ("candidate", "better")] == [
+        second.result[key] for key in ("candidate", "better")
+    ]
+    costs = (
+        [own["cost_per_doubt"] for own in run.record["measured"]["candidates"]]
+        for run in (first, second)
+    )
+    assert next(costs) == pytest.approx(next(costs), rel=0.01)
 
 
 @pytest.mark.parametrize("algo", ["mopo", "mobile"])
@@ -85,7 +103,7 @@ def test_unknown_rows_reach_only_the_critic(tiny_run):
     arrays = point_mass()
     arrays["terminals"] = arrays.pop("timeouts")
     arrays["next_observations"][arrays["terminals"]] = np.nan
-    split = problem.split_data(tiny_run, morec.load_dataset(arrays))
+    split = sample.split_data(tiny_run, morec.load_dataset(arrays))
     assert [rows[:].terminal.sum() for rows in (split.everything, split.train, split.held_out)] == [
         30,
         0,
@@ -112,7 +130,12 @@ def test_training_never_depends_on_the_simulator(hopper_run, tmp_path, monkeypat
 @pytest.mark.parametrize("learner", [ModelLearner, RewardLearner, PolicyLearner])
 def test_an_interrupted_stage_resumes_bit_for_bit(tmp_path, monkeypatch, learner):
     config = TINY.override(
-        {"reward.iterations": 55, "algo": "mobile", "speed.precision": "bfloat16"}
+        {
+            "reward.iterations": 55,
+            "algo": "mobile",
+            "speed.precision": "bfloat16",
+            "dynamics.optimiser": "soap",
+        }
     )
     whole, original, epochs = (
         morec.train(point_mass(), config, tmp_path / "whole"),
@@ -131,7 +154,7 @@ def test_an_interrupted_stage_resumes_bit_for_bit(tmp_path, monkeypatch, learner
     with pytest.raises(KeyboardInterrupt):
         morec.train(point_mass(), config, tmp_path / "cut")
     assert same_weights(whole, morec.train(point_mass(), config, tmp_path / "cut"))
-    assert epochs == [0, 1, 1]
+    assert epochs[:3] == [0, 1, 1] and epochs[3:] in ([], [0])  # the judge is a model too
 
 
 def test_a_killed_process_resumes_bit_for_bit(tmp_path):

@@ -6,14 +6,14 @@ import pytest
 import torch
 from gymnasium.utils.env_checker import check_env
 
-from morec.rollout import Step
+from morec.paper.rollout import Step
 from refrigerator import Refrigerator, env, learning, model_update, run
 from refrigerator.experiments import one_step_error
 
 
 class TrueWorld:
-    def step(self, s, a):
-        return Step(a, None, env.next_temperature(s, a[:, :1], a[:, 1:]), None, None, None, None)
+    def __call__(self, s, a):
+        return Step(None, env.next_temperature(s, a[:, :1], a[:, 1:]), None, None, None, None)
 
 
 @pytest.fixture(scope="module")

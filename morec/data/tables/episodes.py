@@ -1,162 +1,186 @@
-"""From sheets to `Transitions`. Two rows form a transition only if nothing is missing between."""
+"""From a sheet to transitions. Two rows form a transition only if nothing is missing between."""
 
-import re
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from morec.data.columns import Columns, narrow
-from morec.data.tables import cells
-from morec.data.tables.sheets import Sheet, from_frame, read_sheet, text_of
-from morec.data.tables.spec import NeedsColumns, TableSpec, key_of
-from morec.data.transitions import Transitions
+from morec.data import boundaries, oddities
+from morec.data.tables import cells, times
+from morec.data.tables.align import Log, align, usual_interval
+from morec.data.tables.header import label_key
+from morec.data.tables.names import TERMINAL_NAMES, named, time_columns
+from morec.data.tables.pivot import pivot, tag_column
+from morec.data.tables.sheets import Sheet
+from morec.data.tables.spec import TableSpec
+from morec.data.tables.tidy import text_of
 from morec.errors import MorecError
 
-RowFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
-
 GAP = 1.5  # times the usual interval
-RATE_TOLERANCE = 1.2  # between the files' usual intervals
-TIME_NAME = re.compile(r"^t$|time|date|zeit")
-ACTION_NAME = re.compile(r"^[uaq]\d*$|action|valve|power|heater|pump|input|cmd|duty|throttle")
 
 
 @dataclass
 class Part:
     """One sheet's transitions."""
 
+    name: str
     arrays: dict[str, np.ndarray]
     interval: float | None
     notes: list[str]
 
 
-def read_tables(
-    sources: Sequence[Any],
-    name: str,
-    spec: TableSpec,
-    reward: RowFunction | None = None,
-    terminal: RowFunction | None = None,
-) -> Transitions:
-    """Each source, a path or a data frame, holds at least one episode of its own."""
-
-    def sheet_of(source: Any) -> Sheet:
-        if isinstance(source, Path):
-            return read_sheet(source, spec.columns())
-        return from_frame(source, "the data frame")
-
-    if not spec.state and not spec.action:
-        first = sheet_of(sources[0])
-        raise NeedsColumns(name, list(filter(None, first.header)), _suggest(first))
-    spec.check(has_reward_function=reward is not None)
-    parts = [_transitions(sheet_of(source), spec) for source in sources]
-    arrays = {key: np.concatenate([part.arrays[key] for part in parts]) for key in parts[0].arrays}
-    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
-    if len(arrays["obs"]) == 0:
-        raise MorecError(
-            f"{name}: no two complete rows follow each other, so there is no transition. "
-            + " ".join([*notes[:3], "Check the columns that you named."])
-        )
-    about: dict[str, Any] = {
-        "state": [*spec.state],
-        "context": [*spec.context],
-        "action": [*spec.action],
-    }
-    if interval := _common_interval(parts, sources):
-        about["interval"] = interval
-        notes.append(f"Rows are {interval:g} apart, in seconds or the time column's own unit.")
-    obs, action, next_obs = arrays["obs"], arrays["action"], arrays["next_obs"]
-    if spec.target:
-        about["target"] = points = spec.set_points()
-        used = [spec.state.index(column) for column in points]
-        arrays["reward"] = -np.abs(next_obs[:, used] - list(points.values())).sum(axis=1)
-    results = Columns({"observations": obs}, name)
-    results.matrix("observations")  # sets the length that the functions' results must have
-    if reward is not None:
-        results.arrays = {"reward function": reward(obs, action, next_obs)}
-        arrays["reward"] = results.vector("reward function")
-    terminals = arrays["terminal"]
-    if terminal is not None:
-        results.arrays = {"terminal function": terminal(obs, action, next_obs)}
-        terminals = terminals | results.flags("terminal function")
-    obs, next_obs = narrow(obs, next_obs)
-    [action], [rewards] = narrow(action), narrow(arrays["reward"])
-    return Transitions(
-        obs, action, rewards, next_obs, terminals, arrays["terminal"], arrays["end"] | terminals,
-        name=name, notes=tuple(notes), about=about,
-    )  # fmt: skip
-
-
-def _transitions(sheet: Sheet, spec: TableSpec) -> Part:
-    notes, measured = list(sheet.notes), [*spec.state, *spec.context]
-    # A header that comes again marks a second log pasted under the first.
-    is_header = text_of(sheet.column(spec.state[0])).isin(
-        [h for h in sheet.header if key_of(h) == key_of(spec.state[0])]
-    )
-    block = is_header.cumsum()[~is_header].to_numpy()
-    sheet = replace(sheet, cells=sheet.cells[~is_header])
-    if is_header.any():
-        notes.append(
-            f"{sheet.name}: the header repeats in line {is_header.idxmax()}: a new episode."
-        )
-    numeric = [*measured, *spec.action, *filter(None, (spec.reward, spec.terminal))]
-    mark = spec.decimal or cells.decimal_mark(sheet, numeric)
-    values = {column: cells.numbers(sheet, column, mark) for column in numeric}
-    if spec.terminal:
-        flags = np.nan_to_num(values[spec.terminal])  # people leave "no" blank
-        values[spec.terminal] = flags
-        if len(flags):
-            Columns({spec.terminal: flags}, sheet.name).flags(spec.terminal)
-    time = cells.seconds(sheet, spec.time, spec.decimal, spec.time_format) if spec.time else None
-    if time is None and (clock := _time_column(sheet)) and clock not in numeric:
-        notes.append(
-            f"Rows are taken as evenly spaced. --time {shlex.quote(clock)} would find gaps."
-        )
-
-    episode = np.zeros(len(block), int)
-    if spec.episode:
-        labels = text_of(sheet.column(spec.episode))
-        episode = pd.factorize(labels.where(labels != ""))[0]  # -1 where empty
-    order = _order(episode, time, sheet.name, notes)
-    episode, block, lines = episode[order], block[order], sheet.cells.index[order]
-    table = {column: column_values[order] for column, column_values in values.items()}
-    linked = (episode[1:] == episode[:-1]) & (block[1:] == block[:-1])
+def transitions(sheet: Sheet, spec: TableSpec) -> Part:
+    if sheet.cells.empty:
+        for name in spec.columns():
+            sheet.column(name)
+        sheet.notes.append(f"{sheet.name} has a header, but no data rows.")
+    log, sheet = _log(sheet, spec)
+    notes = sheet.notes
+    for name in spec.readings():
+        where = f"{sheet.name}: {name!r}"
+        if name != spec.reward:  # a reward may well be far from the others
+            notes += oddities.error_codes(log.values[name], where, log.lines, "line")
+    log = align(log, spec, sheet.name, sheet.pivoted, notes)
 
     def stack(columns: Sequence[str]) -> np.ndarray:
-        return np.column_stack([table[column] for column in columns])
+        return np.column_stack([log.values[column] for column in columns])
 
-    obs, action = stack(measured), stack(spec.action)
-    reward = table[spec.reward] if spec.reward else np.zeros(len(obs))
-    terminal = table[spec.terminal] != 0 if spec.terminal else np.zeros(len(obs), bool)
-    seen = ~np.isnan(obs).any(axis=1) & (episode >= 0)
+    def flags(name: str | None) -> np.ndarray:  # people leave "no" blank
+        return np.nan_to_num(log.values[name]) != 0 if name else np.zeros(len(log.lines), bool)
+
+    obs, action = stack([*spec.state, *spec.context]), stack(spec.action)
+    reward, terminal = log.values.get(spec.reward or "", np.zeros(len(obs))), flags(spec.terminal)
+    seen = ~np.isnan(obs).any(axis=1) & (log.episode >= 0)
+    linked = (log.episode[1:] == log.episode[:-1]) & ~flags(spec.truncated)[:-1]
     interval = None
-    if time is not None:
-        seen &= ~np.isnan(time[order])
-        interval, uneven = _gaps(np.diff(time[order]), linked, sheet.name)
+    if log.time is not None:
+        seen &= ~np.isnan(log.time)
+        interval, uneven = _gaps(np.diff(log.time), linked & ~terminal[:-1], sheet, spec)
         if uneven.any():
-            where = f"the first after line {lines[uneven.argmax()]}"
+            where = f"the first after line {log.lines[uneven.argmax()]}"
             notes.append(f"{sheet.name}: {uneven.sum()} gaps in time split episodes, {where}.")
         linked &= ~uneven
     complete = seen & ~np.isnan(action).any(axis=1) & ~np.isnan(reward)
     if not complete.all():
-        where = f"the first in line {lines[complete.argmin()]}"
-        notes.append(
-            f"{sheet.name}: {(~complete).sum()} rows with empty cells split episodes, {where}."
-        )
+        notes += _of_empty_cells(sheet.name, log, spec, complete)
     leads_on = np.append(linked & seen[1:], False)[: len(obs)] & ~terminal
-    keep = complete & (leads_on | terminal)
+    keep, following = complete & (leads_on | terminal), np.roll(obs, -1, axis=0)
+    states = slice(len(spec.state))
+    for note in oddities.jumps(
+        obs[:, states], following[:, states], keep & leads_on, log.lines, "line"
+    ):
+        notes.append(f"{sheet.name}: {note}")
     arrays = {
         "obs": obs,
         "action": action,
         "reward": reward,
-        "next_obs": np.where(terminal[:, None], obs, np.roll(obs, -1, axis=0)),
+        "next_obs": np.where(terminal[:, None], obs, following),
         "terminal": terminal,
         "end": ~(leads_on & np.roll(keep, -1)),
     }
-    return Part({key: array[keep] for key, array in arrays.items()}, interval, notes)
+    return Part(sheet.name, {key: array[keep] for key, array in arrays.items()}, interval, notes)
+
+
+def _log(sheet: Sheet, spec: TableSpec) -> tuple[Log, Sheet]:
+    sheet, block = _without_repeated_header(sheet)
+    spec = _with_date(sheet, spec)
+    if tag := tag_column(sheet, spec.readings()):
+        sheet, time = pivot(sheet, tag, spec)
+        block = np.zeros(len(time), int)
+    else:
+        time = times.seconds(sheet, spec) if spec.time else None  # type: ignore[assignment]
+    mark = spec.decimal or cells.decimal_mark(sheet, spec.readings())
+    columns = {name: cells.numbers(sheet, name, mark, spec) for name in spec.readings()}
+    for name in filter(None, (spec.terminal, spec.truncated)):
+        odd = pd.Series(~np.isin(np.nan_to_num(columns[name].values), [0, 1]), sheet.cells.index)
+        if odd.any():
+            raise cells.bad_cell(sheet, sheet.column(name), odd, "Flags are 0 or 1.")
+    episode = _episodes(sheet, spec)
+    order = _order(episode, time, sheet.name, sheet.notes)
+    starts = (np.diff(episode[order]) != 0) | (np.diff(block[order]) != 0)
+    starts |= _marked_ends(sheet, spec, order)[:-1]
+    values, empty = ({name: column[i] for name, column in columns.items()} for i in (0, 1))
+    log = Log(values, empty, sheet.cells.index.to_numpy(), episode, time).take(order)
+    numbered = np.append(0, starts.cumsum())[: len(order)]
+    return replace(log, episode=np.where(log.episode < 0, -1, numbered)), sheet
+
+
+def _without_repeated_header(sheet: Sheet) -> tuple[Sheet, np.ndarray]:
+    """A header that comes again marks a second log, pasted under the first."""
+    position = max(range(len(sheet.header)), key=lambda index: (bool(sheet.header[index]), index))
+    own = [row[position].strip() for row in (sheet.header, *sheet.labels)]
+    words = [word for word in own if word and not word.isdigit()]
+    again = text_of(sheet.cells.iloc[:, position]).isin(words if own[0] in words else [])
+    if again.any():
+        sheet.notes.append(
+            f"{sheet.name}: the header repeats in line {again.idxmax()}: a new episode."
+        )
+    return replace(sheet, cells=sheet.cells[~again]), again.cumsum()[~again].to_numpy()
+
+
+def _with_date(sheet: Sheet, spec: TableSpec) -> TableSpec:
+    """Times of day need the column of dates beside them. With no --time, offer what there is."""
+    time, date = time_columns(sheet)
+    if spec.time is None and time and not set(map(label_key, spec.readings())) & {label_key(time)}:
+        flags = shlex.join(TableSpec(time=time, date=date).flags())
+        nameless = " The first column has no name, and holds times." * (
+            time == "1" and not sheet.header[0]
+        )
+        sheet.notes.append(f"Rows are taken as evenly spaced.{nameless} {flags} would find gaps.")
+    undated = spec.time and not spec.date and not spec.time_format
+    if undated and date and sheet.positions(str(spec.time)) == sheet.positions(str(time)):
+        sheet.notes.append(f"The dates of the times in {time!r} are taken from {date!r}.")
+        return replace(spec, date=date)
+    return spec
+
+
+def _episodes(sheet: Sheet, spec: TableSpec) -> np.ndarray:
+    """Each row's label as a number, with -1 where it has none."""
+    name = spec.episode or _unused(sheet, spec, boundaries.LABEL)
+    if name is None:
+        return np.zeros(len(sheet.cells), int)
+    if not spec.episode:
+        sheet.notes.append(f"A change in the column {name!r} starts an episode.")
+    labels = text_of(sheet.column(name))
+    labels = labels.where(labels != "")
+    if labels.notna().mean() < 0.5 and labels.dropna().is_unique:
+        sheet.notes.append(f"{sheet.name}: each label in {name!r} lasts until the next.")
+        labels = labels.ffill()
+    return pd.factorize(labels, use_na_sentinel=bool(spec.episode))[0]
+
+
+def _unused(sheet: Sheet, spec: TableSpec, names: Sequence[str]) -> str | None:
+    name = named(sheet, names)
+    taken = [sheet.positions(column) for column in spec.columns()]
+    return name if name and sheet.positions(name) not in taken else None
+
+
+def _marked_ends(sheet: Sheet, spec: TableSpec, order: np.ndarray) -> np.ndarray:
+    """The rows that end an episode by a column with a known name, though no flag names it."""
+    ends = np.zeros(len(order), bool)
+    for known in (
+        *boundaries.CUT_SHORT,
+        *boundaries.LAST_ROW,
+        *boundaries.FIRST_ROW,
+        *TERMINAL_NAMES,
+    ):
+        if name := _unused(sheet, spec, [known]):
+            text = text_of(sheet.column(name)).str.lower().str.removesuffix(".0").iloc[order]
+            marked = text.isin(["1", "true"]).to_numpy()
+            if (
+                marked.any()
+                and marked.mean() < 0.5
+                and text.isin(["0", "1", "true", "false", ""]).all()
+            ):
+                ends |= np.roll(marked, -1) if known in boundaries.FIRST_ROW else marked
+                advice = f" If they end for good, add --terminal {shlex.quote(name)}."
+                sheet.notes.append(
+                    f"The column {name!r} marks where episodes are cut."
+                    + advice * (known in TERMINAL_NAMES)
+                )
+    return ends
 
 
 def _order(episode: np.ndarray, time: np.ndarray | None, name: str, notes: list[str]) -> np.ndarray:
@@ -170,65 +194,33 @@ def _order(episode: np.ndarray, time: np.ndarray | None, name: str, notes: list[
     return order
 
 
-def _gaps(steps: np.ndarray, linked: np.ndarray, name: str) -> tuple[float | None, np.ndarray]:
+def _gaps(
+    steps: np.ndarray, linked: np.ndarray, sheet: Sheet, spec: TableSpec
+) -> tuple[float | None, np.ndarray]:
     """The usual interval, and the linked pairs of rows that are not that far apart."""
     timed = linked & ~np.isnan(steps)
     if not timed.any():
         return None, timed
-    interval = float(np.median(steps[timed]))
+    interval = usual_interval(steps[timed])
     if interval <= 0:
+        time, date = time_columns(sheet)
+        advice = "Save the times in full, or leave out --time."
+        if date and not spec.date:
+            advice = f"Pass {shlex.join(TableSpec(time=time, date=date).flags())}."
         raise MorecError(
-            f"{name}: most rows have the same time as the row before, so gaps cannot be found. "
-            "Save the times in full, or leave out --time."
+            f"{sheet.name}: most rows have the same time in {spec.time!r} as the row before, so "
+            f"gaps cannot be found. {advice}"
         )
     return interval, timed & ~((steps > interval / 10) & (steps <= GAP * interval))
 
 
-def _common_interval(parts: list[Part], sources: Sequence[Any]) -> float | None:
-    known = [(part.interval, index) for index, part in enumerate(parts) if part.interval]
-    if not known:
-        return None
-    (shortest, fast), (longest, slow) = min(known), max(known)
-    if longest > RATE_TOLERANCE * shortest:
-        names = [sources[i] if isinstance(sources[i], Path) else f"frame {i}" for i in (fast, slow)]
-        raise MorecError(
-            f"Rows are {shortest:g} apart in {names[0]} but {longest:g} in {names[1]}. Use logs "
-            "of one rate."
-        )
-    return float(f"{np.median([interval for interval, _ in known]):.4g}")
-
-
-def _time_column(sheet: Sheet) -> str | None:
-    return next(
-        (name for name in sheet.header if TIME_NAME.search(key_of(name)) and name != "T"), None
-    )
-
-
-def _suggest(sheet: Sheet) -> str:
-    """Flags guessed from the columns' names and from which of them vary."""
-    roles = {"time": _time_column(sheet)}
-    for role, words in (
-        ("episode", "episode|run|batch|trial"),
-        ("terminal", "terminal|done"),
-        ("reward", "reward"),
-    ):
-        roles[role] = next(
-            (n for n in sheet.header if re.fullmatch(f"({words})s?(id)?", key_of(n))), None
-        )
-    typical = {}
-    for name in sheet.header:
-        if name and name not in roles.values():
-            try:
-                values = pd.Series(cells.numbers(sheet, name, cells.decimal_mark(sheet, [name])))
-            except MorecError:  # text is neither a state nor an action
-                continue
-            typical[name] = values.median(), values.nunique() > 1
-    actions = [name for name in typical if ACTION_NAME.search(key_of(name))] or list(typical)[-1:]
-    states = [name for name in typical if name not in actions and typical[name][1]] or ["COLUMN"]
-    actions = [name for name in actions if typical[name][1]] or actions[:1] or ["COLUMN"]
-    flags = ["--state", *states, "--action", *actions]
-    if roles["reward"] is None:
-        flags += ["--target", f"{states[0]}={typical.get(states[0], [0])[0]:.3g}"]
-    return shlex.join(
-        flags + [x for role, name in roles.items() if name for x in (f"--{role}", name)]
-    )
+def _of_empty_cells(name: str, log: Log, spec: TableSpec, complete: np.ndarray) -> list[str]:
+    where = f"the first in line {log.lines[complete.argmin()]}"
+    notes = [f"{name}: {(~complete).sum()} rows with empty cells split episodes, {where}."]
+    for column in (*spec.state, *spec.context, *spec.action):
+        if (filled := np.count_nonzero(~log.empty[column])) < 0.8 * len(complete):
+            notes.append(
+                f"{name}: {column!r} has only {filled} of {len(complete)} cells filled. If it is "
+                f"logged on change, add --hold {shlex.quote(column)}; else leave it out."
+            )
+    return notes

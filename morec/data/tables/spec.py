@@ -1,14 +1,18 @@
 """Which columns of a table mean what. This file needs no data frame library."""
 
+import contextlib
 import math
+import os
 import re
+import shlex
+import subprocess
 import unicodedata
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Literal
 
-from morec.errors import MorecError
+from morec.errors import MorecError, nearest
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm", ".parquet", ".pq")
 MOST_USED_COLUMNS = 1000
 
 
@@ -32,14 +36,65 @@ class TableSpec:
     """A column of seconds or dates. A gap in it splits the episode."""
     terminal: str | None = None
     """A column that is 1 on the row whose action ended the episode for good."""
+    truncated: str | None = None
+    """A column that is 1 on a row after which the episode was cut short."""
+    date: str | None = None
+    """The column of dates, where --time holds only the time of day."""
+    missing: tuple[str, ...] = ()
+    """Further words or numbers that mean "no reading", such as -9999."""
+    hold: tuple[str, ...] = ()
+    """Columns that are logged only when they change: an empty cell keeps the last value."""
     decimal: Literal["point", "comma"] | None = None
     """The decimal mark, for a file that leaves it in doubt."""
     time_format: str | None = None
     """How dates are spelt, as in %d/%m/%Y %H:%M, for a file that leaves it in doubt."""
 
+    @staticmethod
+    def from_keywords(keywords: Mapping[str, Any]) -> tuple["TableSpec", dict[str, Any]]:
+        """The spec that `load_dataset`'s keywords describe, and those that are functions."""
+        known, roles, functions = {spec.name: spec.default for spec in fields(TableSpec)}, {}, {}
+        for key, value in keywords.items():
+            if key not in known:
+                raise MorecError(
+                    f"There is no column role {key!r}. Nearest: {nearest(key, known)}."
+                )
+            if key in ("reward", "terminal") and callable(value):
+                functions[key] = value
+            elif isinstance(value, Mapping):
+                roles[key] = tuple(f"{name}={point}" for name, point in value.items())
+            elif known[key] == ():
+                many = isinstance(value, Iterable) and not isinstance(value, str)
+                roles[key] = tuple(map(str, value if many else [value]))
+            elif value is not None:
+                roles[key] = str(value)  # type: ignore[assignment]
+        return TableSpec(**roles), functions  # type: ignore[arg-type]
+
+    def flags(self) -> list[str]:
+        """The command line's words for this spec."""
+        given = {key: value for key, value in asdict(self).items() if value}
+        return [
+            word
+            for key, value in given.items()
+            for word in (
+                f"--{key.replace('_', '-')}",
+                *([value] if isinstance(value, str) else value),
+            )
+        ]
+
+    def readings(self) -> list[str]:
+        """The columns of numbers."""
+        flags = (self.reward, self.terminal, self.truncated)
+        return [*self.state, *self.context, *self.action, *filter(None, flags)]
+
     def columns(self) -> list[str]:
-        optional = (self.reward, self.episode, self.time, self.terminal)
-        return [*self.state, *self.context, *self.action, *filter(None, optional)]
+        return [*self.readings(), *filter(None, (self.episode, self.time, self.date))]
+
+    def missing_numbers(self) -> list[float]:
+        found = []
+        for text in self.missing:
+            with contextlib.suppress(ValueError):
+                found.append(float(text.replace(",", ".")))
+        return found
 
     def set_points(self) -> dict[str, float]:
         """By the state columns' names."""
@@ -74,14 +129,30 @@ class TableSpec:
             raise MorecError(f"{len(used)} columns are too many. Use at most {MOST_USED_COLUMNS}.")
         if twice := next((name for name in used if used.count(name) > 1), None):
             raise MorecError(f"The column {twice!r} is named twice. Give each column one role.")
+        if self.date and not self.time:
+            raise MorecError("--date goes with --time. For a column of dates alone, use --time.")
+        if odd := {key_of(name) for name in self.hold} - {key_of(name) for name in self.readings()}:
+            raise MorecError(f"--hold names {odd.pop()!r}, which has no role. Give it one.")
         self.set_points()
+
+
+class Doubt(MorecError):
+    """A table can be read in several ways. `guess` holds the flags for the likeliest."""
+
+    def __init__(self, message: str, **guess: Any) -> None:
+        super().__init__(message)
+        self.guess = guess
 
 
 class NeedsColumns(MorecError):
     """A table was given without saying which columns to use."""
 
-    def __init__(self, source: str, columns: list[str], flags: str) -> None:
-        self.columns, self.command = columns, f"morec train {source} {flags}"
+    def __init__(
+        self, sources: list[str], columns: list[str], guess: TableSpec, notes: Iterable[str]
+    ) -> None:
+        join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+        self.columns, self.notes, source = columns, list(notes), sources[0]
+        self.command = join(["morec", "train", *sources, *guess.flags()])
         super().__init__(
             f"{source} has the columns {', '.join(columns)}. Say which are measured and which are "
             f"set. A guess, to check before you use it:\n  {self.command}"

@@ -1,0 +1,105 @@
+"""Finds readings that are probably wrong: sensors' error codes, and jumps. It changes nothing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+USUAL_CODES = (99, 127, 255, 999, 999.9, 9999, 99999, 999999, 3276.7, 32767, 32768, 65535)
+FAR = 5  # times the range of all other readings. A usual code need only be one such range away
+JUMP = 8  # times the usual step
+MOST_SAMPLED = 200_000
+_CODE, _JUMP = "far from all its other readings", "far beyond the usual step"
+
+
+def listed(places: Sequence[object], noun: str, most: int = 5) -> str:
+    """As in "line 4", "lines 4 and 9" or "lines 4, 9, … and 30 more"."""
+    shown = [str(place) for place in places[:most]]
+    last = f"{len(places) - most} more" if len(places) > most else shown.pop()
+    return f"{noun}s {', '.join(shown)} and {last}" if shown else f"{noun} {last}"
+
+
+def _codes(column: np.ndarray) -> list[float]:
+    """Up to three values at each end of a column that stand apart from all the rest."""
+    values = np.unique(column[~np.isnan(column)]).astype(np.float64)
+    found: list[float] = []
+    for low, high in ((low, high) for low in range(4) for high in range(4) if low + high):
+        rest = values[low : len(values) - high]
+        if len(rest) < 2 or len(values) <= low + high:
+            continue
+        odd = np.concatenate([values[:low], values[len(values) - high :]])
+        distance = np.maximum(rest[0] - odd, odd - rest[-1]) / (rest[-1] - rest[0])
+        usual = np.isclose(np.abs(odd)[:, None], USUAL_CODES, rtol=1e-6).any(axis=1)
+        apart = np.where(usual, distance > 1, (distance > FAR) & (len(rest) >= 8))
+        if apart.all() and len(odd) > len(found):
+            found = odd.tolist()
+    return found
+
+
+def error_codes(column: np.ndarray, name: str, places: np.ndarray, noun: str) -> list[str]:
+    return [
+        f"{name} holds {code:.9g} in {listed(places[column == code].tolist(), noun)}, {_CODE}. "
+        f"It is kept; if it is an error code, add --missing {code:.9g}."
+        for code in _codes(column)
+    ]
+
+
+def _usual_steps(obs: np.ndarray, next_obs: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """For each column, a step that is beyond its usual ones, and large beside its spread."""
+    rows = np.flatnonzero(usable)
+    rows = rows[:: 1 + len(rows) // MOST_SAMPLED]
+    limits = np.full(obs.shape[1], np.inf)
+    for index, steps in enumerate(np.abs(next_obs[rows] - obs[rows]).T):
+        if len(moves := steps[steps > 0]) >= 10:  # a set point's few moves are all jumps
+            spread = np.subtract(*np.quantile(obs[rows, index], [0.9, 0.1]))
+            limits[index] = max(JUMP * np.quantile(moves, 0.9), spread / 2)
+    return limits
+
+
+def jumps(
+    obs: np.ndarray, next_obs: np.ndarray, usable: np.ndarray, places: np.ndarray, noun: str
+) -> list[str]:
+    far = np.zeros(len(obs), int)
+    for index, most in enumerate(_usual_steps(obs, next_obs, usable)):
+        far += np.abs(next_obs[:, index] - obs[:, index]) > most
+    # Among many columns, an impact moves one or two. A reset moves more.
+    rows = places[usable & (far > obs.shape[1] // 6)]
+    if len(rows) == 0:
+        return []
+    return [
+        f"After {listed(rows.tolist(), noun)}, the readings jump {_JUMP}. These transitions are "
+        "kept; if an episode ends there, mark it."
+    ]
+
+
+def resets_after_terminals(
+    obs: np.ndarray, next_obs: np.ndarray, terminals: np.ndarray
+) -> np.ndarray:
+    """All terminal rows, if most of them step further than any other row: to a new start."""
+    if terminals.any() and (~terminals).sum() >= 10:
+        rows = np.flatnonzero(~terminals)[:: 1 + len(obs) // MOST_SAMPLED]
+        largest = np.quantile(np.abs(next_obs[rows] - obs[rows]), 0.995, axis=0)
+        steps = np.abs(next_obs[terminals] - obs[terminals])
+        if ((steps > 3 * largest) & (largest > 0)).any(axis=1).mean() > 0.5:
+            return terminals
+    return np.zeros_like(terminals)
+
+
+def of_arrays(
+    obs: np.ndarray,
+    next_obs: np.ndarray,
+    actions: np.ndarray,
+    usable: np.ndarray,
+    kept: np.ndarray | slice = slice(None),
+) -> list[str]:
+    """Notes on the `kept` rows' codes, and on jumps in the `usable` ones. Rows count from 0."""
+    rows, notes = np.arange(len(obs)), []
+    for name, array in (("Observation", obs), ("Action", actions)):
+        for index in range(array.shape[1]):
+            column = np.ascontiguousarray(array[kept, index])
+            notes += error_codes(column, f"{name} column {index}", rows[kept], "row")
+    return notes + jumps(obs, next_obs, usable, rows, "row")
+
+
+def concerns(note: str) -> bool:
+    """Whether this file wrote the note."""
+    return _CODE in note or _JUMP in note

@@ -1,0 +1,48 @@
+"""Networks and optimisers that follow the current mode. `tune` swaps them in from outside."""
+
+import torch
+from torch import Tensor, nn
+
+from morec.fast.mode import MODE, in_graph
+from morec.paper.nets import MLP, Adam
+
+
+class TunedMLP(MLP):
+    def forward(self, x: Tensor, members: slice | None = None) -> Tensor:
+        return super().forward(x, members).float()
+
+    def affine(self, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        if MODE.dtype != torch.float32:
+            x, weight = x.to(MODE.dtype), weight.to(MODE.dtype)
+        if weight.shape[-1] == 1:
+            # Faster than a product, and summed in float32: bfloat16 would round 1,000 by up to 2.
+            return (x * weight.mT).sum(dim=-1, keepdim=True, dtype=torch.float32) + bias
+        return super().affine(x, weight, bias.to(x.dtype))
+
+
+def relu(x: Tensor) -> Tensor:
+    """max(x, 0). Compiled, the usual gradient stores a boolean mask, which is slow on a CPU."""
+    if x.requires_grad and in_graph():
+        return x * (x.detach() * 1e30).clamp(0, 1)
+    return x.relu_()
+
+
+class TraceableAdam(Adam):
+    """A traced step would take a number as fixed, so it reads its learning rate from `rate`."""
+
+    rate: Tensor
+
+    def step(self, gradients: list[Tensor], **options: object) -> None:
+        if MODE.tracing:  # the differentiable form keeps the step count in a tensor
+            options = {"lr": self.rate, "fused": False, "differentiable": True}
+        super().step(gradients, **options)
+
+
+def swap_in(owner: nn.Module) -> None:
+    for module in owner.modules():
+        if type(module) is MLP:
+            module.__class__ = TunedMLP
+            module.activation = relu if module.activation is torch.relu else module.activation
+        elif type(module) is Adam:
+            module.__class__ = TraceableAdam
+            module.rate = nn.Buffer(module.trained[0].new_zeros(()), persistent=False)

@@ -1,0 +1,53 @@
+"""The short help of `morec train`. A test checks that each flag in it exists."""
+
+TRAIN_HELP = """\
+usage: morec train DATA... [OPTIONS]
+
+Learn a controller from logged data, and judge it without touching the real system.
+The same command again resumes a run.
+
+examples:
+  morec train hopper-medium-v2
+  morec train logs/ --time time --state level --action pump --target level=50
+
+the data:
+  DATA                       a task's name, a Minari id, an HDF5 or .npz file, or tables
+  --task NAME                the file's task where its name does not tell, or `none`
+  --env ID                   a gymnasium environment to score the policy in
+  --reference-returns LO HI  the returns that score 0 and 100
+  --offline                  never download
+
+the columns of a table (`morec inspect DATA` suggests them):
+  --state COL...             measured, and influenced by the actions
+  --action COL...            set by the controller
+  --context COL...           measured, but not controlled
+  --target COL=VALUE...      set points to hold
+  --reward COL               or else the column to maximise
+  --time COL, --date COL     the time, and the date if it has a column of its own
+  --episode COL              a label that changes between episodes
+  --terminal COL             1 where an episode ended for good
+  --truncated COL            1 where an episode was cut short
+  --missing VALUE...         words or numbers that mean "no reading"
+  --hold COL...              columns that are logged only when they change
+
+the controller:
+  --action-low X...          the lowest allowed actions; by default the lowest logged
+  --action-high X...         the highest allowed actions
+  --history N                readings that the policy sees (1)
+  --step N                   logged rows per control step; by default from the data
+
+the method:
+  --recipe default|paper     candidates and a judge, or Algorithm 1 as printed
+  --algo mopo|mobile         the uncertainty penalty (mopo)
+  --budget smoke|quick|paper seconds, minutes (the default), or the paper's tables
+  --no-filter                the same run without the dynamics reward
+  --plain                    MOPO or MOBILE as published
+  --seed N                   fixes every random choice (0)
+
+the run:
+  --out FOLDER               by default under runs/
+  --reuse RUN                take the fitted parts of another run on the same data
+  --device NAME              any torch device (cpu)
+  --json                     print the result as JSON
+  --help-all                 list every setting, such as --sac.epochs
+"""

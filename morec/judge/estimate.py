@@ -1,0 +1,154 @@
+"""Estimates policies' returns in a second ensemble, on which none of them has practised."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from morec.config import JudgeConfig
+from morec.paper.buffer import Batch
+from morec.paper.rollout import Policy, Step
+from morec.paper.sac import Actor
+from morec.plant.limits import Limits
+from morec.recipe.assembly import Problem
+from morec.recipe.model import Model
+from morec.recipe.soft_stop import UsualDisagreement
+from morec.recipe.stop_value import PoorRewards
+
+NOISE = 0.6  # of a member's spread, much of which is its ignorance and no noise of the system
+RECOVERY_STEPS = 50  # after a step at which training would stop, rewards are poor for so long
+PAYING_CORRELATION, CLIFF_QUANTILE = 0.5, 0.999
+CLIFF_WIDTH = 0.1  # in standard deviations
+FAR_BEYOND = 4.0  # large steps outside the logged range
+REPLAYED_STEPS, ROLLOUTS_KEPT = 20, 8
+
+
+class Estimate(NamedTuple):
+    """Sums of standard rewards, (members, rollouts) each, and the path of the first rollout."""
+
+    plain: np.ndarray
+    cautious: np.ndarray
+    visited: Batch  # some steps that the rollouts reached
+    path: Batch
+
+
+def interval(returns: np.ndarray) -> list[float]:
+    """The span of the members' own 95% intervals. An error that all members share is not in it."""
+    half = stats.t.ppf(0.975, returns.shape[1] - 1) * stats.sem(returns, axis=1)
+    return [float((returns.mean(1) - half).min()), float((returns.mean(1) + half).max())]
+
+
+@dataclass
+class Judge:
+    """Each rollout stays in one member, so that its errors pile up as a real mismatch would.
+
+    Doubt is how far the members, and the best member of the training ensemble, lie apart.
+    """
+
+    problem: Problem
+    ensemble: Model
+    members: slice
+    trained_in: Model
+    horizon: int  # control steps in an episode
+    config: JudgeConfig
+
+    def __post_init__(self) -> None:
+        held_out, data = self.problem.held_out, self.problem.data.spread()
+        self.count = len(range(self.ensemble.members)[self.members])
+        error = self.trained_in.error(held_out)
+        self.usual = UsualDisagreement.on(self._means(held_out.s, held_out.a)[0], error)
+        self.limits, self.poor = Limits.of(data, error), PoorRewards.of(data)
+        # +1 or -1 for the columns with which the reward rises or falls, else 0.
+        paid = torch.corrcoef(torch.column_stack([data.r, data.s_next]).T)[0, 1:].nan_to_num()
+        self.paying = paid.sign() * (paid.abs() > PAYING_CORRELATION) * self.config.fear_cliffs
+        self.edge = (self.paying * data.s_next).quantile(CLIFF_QUANTILE, dim=0)
+        self.reward_spread = float(data.r.std(correction=0))
+
+    def _means(self, s: Tensor, a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        mean, std = self.ensemble(s, a, self.members)
+        return torch.cat([mean, self.trained_in(s, a, slice(1))[0]])[..., :-1], mean, std
+
+    def _step(self, s: Tensor, a: Tensor, noise: Tensor) -> Step:
+        """Rows take the members in turn. The step's `uncertainty` is its doubt."""
+        means, mean, std = self._means(s, a)
+        rows = torch.arange(len(s))
+        own = mean[rows % self.count, rows] + std[rows % self.count, rows] * noise
+        own = own.clamp(self.ensemble.low, self.ensemble.high)
+        s_next, never, doubt = own[:, :-1], torch.zeros(len(s)), self.usual.excess(means)
+        ended = self.problem.terminated(s, a, s_next).float() if self.problem.terminated else never
+        return Step(
+            own[:, -1], s_next, ended, (doubt > self.usual.most_excess).float(), never, doubt
+        )
+
+    def _cliff(self, s: Tensor) -> Tensor:
+        """Logs that stop short in a direction that pays may do so for a reason that no model sees."""
+        return ((self.paying * s - self.edge) / CLIFF_WIDTH).amax(dim=-1).clamp(0, 1)
+
+    @torch.no_grad()
+    def estimate(self, policies: Sequence[Policy]) -> list[Estimate]:
+        """All policies meet the same starts and the same noise, so that differences show."""
+        each, count = self.count * self.config.rollouts, len(policies)
+        s = self.problem.first_rows.sample(each).s.repeat(count, 1)
+        noise = torch.zeros(count * each, s.shape[1] + 1)
+        world = self.problem.around(lambda s, a: self._step(s, a, noise), self.limits)
+        alive, plain, cautious, distrust = torch.tensor([1.0, 0, 0, 0])[:, None].repeat(1, len(s))
+        rows, poor, error = [], self.poor, self.usual.relative_error
+        for _ in range(self.horizon):
+            noise.copy_(NOISE * torch.randn(each, noise.shape[1]).repeat(count, 1))
+            a = torch.cat([policy(x) for policy, x in zip(policies, s.split(each), strict=True)])
+            step = world(s, a)
+            stopped = torch.maximum(step.stopped, self._cliff(step.s_next))
+            stopped = (stopped * (1 - step.ended) - distrust).clamp(min=0)
+            distrust = distrust * (1 - 1 / RECOVERY_STEPS) + stopped
+            share = torch.maximum(self.config.caution * error * step.uncertainty, distrust).clamp(
+                max=1
+            )
+            careful = torch.lerp(step.r, step.r.clamp(max=poor.per_step), share)
+            plain += alive * step.r
+            cautious += alive * (careful + stopped * min(0, poor.at_the_end))
+            row = Batch(s, a, step.r, step.s_next, 1 - alive).pack()
+            rows.append(row.view(count, each, -1)[:, :ROLLOUTS_KEPT].clone())
+            alive, s = alive * (1 - step.ended), step.s_next
+            if self.problem.termination is not None:  # a learned rule knows no end so far out
+                alive = alive * (self.limits.beyond(s) < FAR_BEYOND)
+            if alive.max() < 1e-3:
+                break
+        sums = (
+            x.view(count, self.config.rollouts, self.count).mT.double().numpy()
+            for x in (plain, cautious)
+        )
+        paths = torch.stack(rows, dim=2)  # (policies, rollouts, steps, columns)
+
+        def reached(steps: Tensor) -> Batch:
+            return Batch.unpack(steps[steps[..., -1] < 0.5], s.shape[1])
+
+        each_policy = zip(*sums, paths, strict=True)
+        return [
+            Estimate(own, careful, reached(x), reached(x[0])) for own, careful, x in each_policy
+        ]
+
+    @torch.no_grad()
+    def replay(self, stretches: Sequence[Batch], clone: Actor) -> np.ndarray:
+        """The judge's reward less the logged one, per step, for each piece of held-out logs.
+
+        It takes the logged actions, corrected as the clone would for where the model has got to.
+        """
+        length = min(REPLAYED_STEPS, max(len(stretch.r) for stretch in stretches))
+        pieces = [x for own in stretches for x in own.pack().split(length) if len(x) == length]
+        logged = Batch.unpack(torch.stack(pieces, dim=1), self.problem.data.obs_dim)
+        s, errors = logged.s[0], []
+        noise = torch.zeros(len(s), s.shape[1] + 1)
+        problem = replace(self.problem, termination=None, jump_rates=None)
+        world = problem.around(lambda s, a: self._step(s, a, noise), self.limits)
+        for t in range(length):
+            a = logged.a[t] + clone.mode(s) - clone.mode(logged.s[t])
+            step = world(s, a.clamp(-1, 1))
+            errors.append((step.r - logged.r[t]) * (1 - logged.terminal[t]))
+            # Columns that the model holds still, such as set points, follow the logs.
+            given = logged.s[min(t + 1, length - 1)] - logged.s_next[t]
+            s = step.s_next + given * (t + 1 < length)
+        return torch.stack(errors).mean(dim=0).double().numpy()

@@ -1,0 +1,24 @@
+"""MOBILE's uncertainty penalty (Sun et al. 2023), charged at every update."""
+
+import torch
+from torch import Tensor
+
+from morec.paper.dynamics import Ensemble
+from morec.paper.rollout import Policy
+from morec.paper.sac import SAC
+
+DRAWS = 10
+
+
+@torch.no_grad()
+def uncertainty(model: Ensemble, sac: SAC, s: Tensor, a: Tensor) -> Tensor:
+    """The elites' disagreement about the next state's value: (B,)."""
+    mean, std = model(s, a, model.elites)
+    return value_spread(sac, sac.actor.sample, model.draw(mean, std, DRAWS)[..., :-1])
+
+
+def value_spread(sac: SAC, policy: Policy, s_next: Tensor) -> Tensor:
+    """The spread over elites of their draws' mean value: (draws, M, B, S) -> (B,)."""
+    flat = s_next.flatten(end_dim=-2)
+    value = sac.targets(flat, policy(flat)).amin(dim=0).view(s_next.shape[:-1]).mean(dim=0)
+    return value.std(dim=0, correction=min(1, len(value) - 1))

@@ -1,0 +1,66 @@
+"""The range that the logs covered, and what it says about readings and rewards beyond it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from morec.paper.buffer import Batch
+from morec.paper.rollout import Step, World
+
+PILED_UP = 0.01  # share of rows at a column's extreme that marks it as a saturation
+REWARD_ROOM = 0.25  # of the logged range, on either side
+
+
+class Limits(NamedTuple):
+    low: Tensor  # (S,), the extremes of the states that ended no episode
+    high: Tensor
+    margin: Tensor  # (S,), a large step of each column
+    floor: Tensor  # (S + 1,), what (s', r) is clipped to
+    ceiling: Tensor
+
+    @staticmethod
+    def of(data: Batch, error: Tensor) -> "Limits":
+        """`error` (S,) is the model's on held-out rows."""
+        alive = data.terminal == 0
+        s = torch.cat([data.s, data.s_next[alive]])
+        low, high = s.aminmax(dim=0)
+        steps = (data.s_next - data.s)[alive if alive.any() else ~alive][:20_000].abs()
+        margin = torch.maximum(steps.quantile(0.9, dim=0), error).clamp(min=1e-6)
+        # A sensor saturates where rows pile up. A coarse one also has a few at its last level.
+        floor, ceiling = (
+            torch.where((s == edge).sum(dim=0) > max(20, PILED_UP * len(s)), edge, beyond)
+            for edge, beyond in ((low, -torch.inf), (high, torch.inf))
+        )
+        least, most = data.r.aminmax()
+        room = REWARD_ROOM * (most - least)
+        floor, ceiling = (
+            torch.cat([floor, (least - room)[None]]),
+            torch.cat([ceiling, (most + room)[None]]),
+        )
+        return Limits(low, high, margin, floor, ceiling)
+
+    def beyond(self, s: Tensor) -> Tensor:
+        """By how many margins each state lies outside the logged range: (B,)."""
+        return (torch.maximum(s - self.high, self.low - s) / self.margin).amax(dim=-1)
+
+
+@dataclass
+class WithinLimits:
+    """A model knows no saturation, and promises rewards that were never paid. This clips both.
+
+    Where episodes can end and the rule is learned, a few terminal rows cannot show every limit
+    that trips. So `fenced` also stops a rollout that leaves the logged range.
+    """
+
+    world: World
+    limits: Limits
+    fenced: bool
+
+    def __call__(self, s: Tensor, a: Tensor) -> Step:
+        step, floor, ceiling = self.world(s, a), self.limits.floor, self.limits.ceiling
+        s_next, stopped = step.s_next.clamp(floor[:-1], ceiling[:-1]), step.stopped
+        if self.fenced:
+            stopped = torch.maximum(stopped, (self.limits.beyond(s_next) - 1).clamp(0, 1))
+        return step._replace(r=step.r.clamp(floor[-1], ceiling[-1]), s_next=s_next, stopped=stopped)

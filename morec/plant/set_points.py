@@ -1,0 +1,42 @@
+"""Set points: the reward of a known one, and the jumps of those that are logged as columns."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from morec.paper.buffer import Rows
+from morec.paper.rollout import Step, World
+
+
+class Target(NamedTuple):
+    values: Tensor  # (S,)
+    weights: Tensor  # (S,), 0 for a column with no target
+    best_reward: float
+
+
+@dataclass
+class KnownTarget:
+    """The reward of --target, in place of the model's, which would blur its kink."""
+
+    world: World
+    target: Target
+
+    def __call__(self, s: Tensor, a: Tensor) -> Step:
+        step, (values, weights, best) = self.world(s, a), self.target
+        return step._replace(r=best - ((step.s_next - values).abs() * weights).sum(dim=-1))
+
+
+@dataclass
+class JumpingSetPoints:
+    """The model holds these columns still. As often as in the logs, they take a logged value."""
+
+    world: World
+    rates: Tensor  # (S,), the chance of a jump per step
+    logged: Rows
+
+    def __call__(self, s: Tensor, a: Tensor) -> Step:
+        step = self.world(s, a)
+        jumps = torch.rand_like(s[:, :1]) < self.rates
+        return step._replace(s_next=torch.where(jumps, self.logged.sample(len(s)).s, step.s_next))

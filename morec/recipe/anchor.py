@@ -1,0 +1,62 @@
+"""SAC that starts as the clone, and moves only as far as it is allowed to.
+
+A free policy finds the places where the model is wrong, above all those where the logs are thin.
+So its distance from the clone is bounded, and counts more where the elites disagree. The bound is
+kept by a multiplier λ, as α keeps the entropy. λ starts high, which holds the actor still until
+the critics know something.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from morec.config import SacConfig
+from morec.paper.nets import Adam
+from morec.paper.sac import SAC, Actor, Critics, actor_loss, alpha_loss
+
+MULTIPLIER_LR = 1e-2
+MOST_ENTROPY = -0.3  # per action
+WEIGHT_PER_DOUBT, MOST_WEIGHT = 5.0, 25.0  # doubt counts in the model's held-out errors
+STATES = 8192  # that the actor learns on, per epoch
+
+
+class AnchoredSAC(SAC):
+    def __init__(self, clone: Actor, critics: Critics, config: SacConfig, floor: float) -> None:
+        actions = len(clone.gaussian.net.layers[-1][1][0]) // 2
+        # Wide logs call for wide exploration, and narrow ones allow little.
+        log_spread = float(clone.gaussian.net.layers[-1][1][0, actions:].mean())
+        config = replace(
+            config, target_entropy=min(log_spread + config.target_entropy, MOST_ENTROPY)
+        )
+        super().__init__(copy.deepcopy(clone).requires_grad_(), critics, config, floor)
+        self.clone, self.reach = clone, nn.Buffer(torch.ones(()))
+        # A rare stop is an outlier hundreds of times the usual error. It must not swamp the rest.
+        self.critic_optimiser.max_norm = 1.0
+        self.log_lambda = nn.Parameter(torch.zeros(()))
+        self.lambda_optimiser = Adam([self.log_lambda], MULTIPLIER_LR)
+        self.widths = [len(critics.net.layers[0][0][0]) - actions, actions, actions]
+        self.anchors = nn.Buffer(torch.zeros(STATES, sum(self.widths)), persistent=False)
+
+    @torch.no_grad()
+    def anchor(self, s: Tensor, doubt: Callable[[Tensor, Tensor], Tensor]) -> None:
+        """Take the epoch's states, each with the clone's action and the weight of leaving it."""
+        mean, log_spread = self.clone.gaussian(s[:, : self.clone.seen])
+        weight = (1 + WEIGHT_PER_DOUBT * doubt(s, mean.tanh())).square().clamp(max=MOST_WEIGHT)
+        self.anchors.copy_(torch.cat([s, mean.tanh(), weight[:, None] / (2 * log_spread).exp()], 1))
+
+    def update_actor(self, s: Tensor) -> None:
+        rows = self.anchors.index_select(0, torch.randint(STATES, s.shape[:1], device=s.device))
+        s, cloned, weight = rows.split(self.widths, dim=1)
+        a, log_pi, mode = self.actor(s)
+        distance = (weight * (mode - cloned).square()).mean()
+        pull = self.log_lambda.detach().exp() * distance
+        self.actor_optimiser.descend(actor_loss(self, s, a, log_pi) + pull)
+        self.alpha_optimiser.descend(alpha_loss(self, a, log_pi))
+        room = (1 - distance.detach() / self.reach**2).clamp(min=-1)
+        self.lambda_optimiser.descend(self.log_lambda * room)
+        with torch.no_grad():  # a multiplier that has long been idle must be able to come back
+            self.log_lambda.clamp_(-12, 1)
+            self.log_alpha.clamp_(min=-12)

@@ -1,0 +1,132 @@
+"""Puts the parts together as the settled settings say, for either recipe."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from morec.config import Config
+from morec.paper.buffer import Batch, Rows
+from morec.paper.rollout import Score, TransitionFilter, World
+from morec.paper.sac import SAC, Actor, Critics
+from morec.plant.limits import Limits, WithinLimits
+from morec.plant.set_points import JumpingSetPoints, KnownTarget, Target
+from morec.plant.terminals import LearnedEnds, TerminationRule
+from morec.recipe.anchor import AnchoredSAC
+from morec.recipe.learner import RecipeLearner, normalised_relu
+from morec.recipe.model import Model
+from morec.recipe.rescale import Rescaled, RescaledRows
+from morec.recipe.selection import Selection
+from morec.recipe.soft_stop import SoftStop, Usual
+from morec.recipe.stop_value import PoorRewards
+
+VALUE_SCALE = 0.1  # of standard rewards, so that a short run's critics can reach their values
+TYPICAL_UNCERTAINTY = 0.1  # in standard rewards: what β = 1 charges on a typical held-out row
+
+
+class OwnUnits(NamedTuple):
+    """From standard units to the data's own."""
+
+    columns: Tensor  # (S + 1,), the scale of each column of (s', r)
+    reward_shift: float
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that policy learning and the judge know of the data and the task."""
+
+    data: Rows
+    held_out: Batch
+    first_rows: Rows  # of the logged episodes
+    own_units: OwnUnits
+    terminated: Score | None = None  # the task's rule
+    termination: TerminationRule | None = None  # or else a learned one
+    target: Target | None = None
+    jump_rates: Tensor | None = None  # (S,), of the set points that the model holds still
+
+    def around(self, world: World, limits: Limits | None) -> World:
+        """A model's step, with all that the data adds to it."""
+        if limits is not None:
+            world = WithinLimits(world, limits, fenced=self.termination is not None)
+        if self.target is not None:
+            world = KnownTarget(world, self.target)
+        if self.termination is not None:
+            world = LearnedEnds(world, self.termination, pays=self.target is None)
+        if self.jump_rates is not None:
+            world = JumpingSetPoints(world, self.jump_rates, self.data)
+        return world
+
+
+def filtered_model(
+    problem: Problem, model: Model, reward: Callable[..., Tensor] | None, config: Config
+) -> Selection:
+    """The elites, behind the filter if there is a dynamics reward."""
+    rollout = config.rollout
+    return Selection(
+        model,
+        reward and TransitionFilter(reward, rollout.kappa, rollout.min_reward),  # type: ignore[arg-type]
+        problem.terminated,
+        rollout.draws,
+        problem.own_units.columns if config.sac.own_units else 1.0,
+        consulted=None if config.algo == "mopo" else config.dynamics.elites,
+        select=rollout.select,
+    )
+
+
+def policy_learner(
+    problem: Problem,
+    model: Model,
+    reward: Callable[..., Tensor] | None,
+    clone: Actor,
+    usual: Usual,
+    config: Config,
+) -> RecipeLearner:
+    """MOREC-MOPO or MOREC-MOBILE. With no reward there is no filter, and nothing else changes."""
+    rollout, anchored = config.rollout, max(config.sac.reach) > 0
+    stop = SoftStop(
+        **vars(filtered_model(problem, model, reward, config)),
+        usual=usual,
+        stop_on=rollout.stop_on,
+        cost=torch.zeros(()),
+        at_min_reward=rollout.soft_stop,
+    )
+    world = problem.around(
+        stop, Limits.of(problem.data.spread(), usual.disagreement.error) if anchored else None
+    )
+    if config.sac.own_units:
+        scale, shift, per_uncertainty = (
+            float(problem.own_units.columns[-1]),
+            problem.own_units.reward_shift,
+            1.0,
+        )
+    else:
+        scale, shift = VALUE_SCALE if anchored else 1.0, 0.0
+        per_uncertainty = scale * TYPICAL_UNCERTAINTY / max(float(usual.uncertainty), 1e-6)
+    data = RescaledRows(problem.data, scale, shift)
+    poor = PoorRewards.of(data.spread())
+    return RecipeLearner(
+        data,
+        model,
+        Rescaled(world, scale, shift, per_uncertainty),
+        _sac(data, clone, poor, config),
+        rollout,
+        config.algo,
+        first_rows=problem.first_rows,
+        poor=poor,
+        stop=stop,
+    )
+
+
+def _sac(data: Rows, clone: Actor, poor: PoorRewards, config: Config) -> SAC:
+    sac, anchored = config.sac, max(config.sac.reach) > 0
+    actor = clone if anchored else Actor(clone.seen, data.action_dim, sac.hidden)
+    critics = Critics(data.obs_dim, data.action_dim, sac)
+    if sac.layer_norm:
+        critics.net.activation = normalised_relu
+    # MOBILE's published floor of 0 is wrong where returns can be negative.
+    floor = 0.0 if config.rollout.stop_value == "zero" else min(0.0, poor.floor(sac.gamma))
+    if anchored:  # some room under it, or a penalty would be lost where all is poor
+        return AnchoredSAC(actor, critics, sac, floor - 1)
+    return SAC(actor, critics, sac, floor if config.algo == "mobile" else None)

@@ -1,0 +1,115 @@
+"""Algorithm 1's loop with the recipe's additions, from a cautious policy to a bold one."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from morec.config import Algo, RolloutConfig
+from morec.paper.algorithm import PolicyLearner
+from morec.paper.buffer import Batch, Rows
+from morec.paper.nets import cosine_decay
+from morec.paper.rollout import Rollouts, World
+from morec.paper.sac import SAC
+from morec.recipe.anchor import STATES, AnchoredSAC
+from morec.recipe.lookahead import look_ahead
+from morec.recipe.model import Model
+from morec.recipe.soft_stop import SoftStop
+from morec.recipe.stop_value import PoorRewards
+
+LAST_ACTOR_RATE = 0.1  # of the first, at the end of each candidate's stretch
+ROWS_AT_ONCE = 2048
+
+
+def normalised_relu(x: Tensor) -> Tensor:
+    """For critics, whose values then stay bounded away from the data."""
+    return F.layer_norm(x, x.shape[-1:]).relu()
+
+
+class RecipeLearner(PolicyLearner):
+    """One run of SAC, cut into stretches. Each leaves a candidate, and loosens the next one's ties.
+
+    So a bold candidate starts from a cautious one, and all of them together cost one run.
+    """
+
+    model: Model
+
+    def __init__(
+        self,
+        data: Rows,
+        model: Model,
+        world: World,
+        sac: SAC,
+        rollout: RolloutConfig,
+        algo: Algo,
+        *,
+        first_rows: Rows,
+        poor: PoorRewards,
+        stop: SoftStop,
+    ) -> None:
+        super().__init__(data, model, world, sac, rollout, algo)
+        self.first_rows, self.poor, self.stop = first_rows, poor, stop
+        self.penalise_at_update &= not sac.config.penalise_once
+        count = min(self.epochs, max(len(sac.config.reach), len(rollout.doubt_cost)))
+        self.candidates = nn.ModuleList(copy.deepcopy(sac.actor) for _ in range(count))
+
+    def _place(self, epoch: int) -> tuple[int, float]:
+        """Which candidate an epoch belongs to, and how far into its stretch it begins."""
+        index, into = divmod(epoch * len(self.candidates), self.epochs)
+        return index, into / self.epochs
+
+    def run_epoch(self, epoch: int) -> dict[str, float]:
+        index, _ = self._place(epoch)
+        reach, cost = ties(self.sac.config.reach, self.rollout.doubt_cost, len(self.candidates))[
+            index
+        ]
+        self.stop.cost.fill_(cost * self.stop.usual.disagreement.relative_error)
+        if isinstance(self.sac, AnchoredSAC):
+            self.sac.reach.fill_(reach)
+        metrics = super().run_epoch(epoch)
+        self.candidates[index].load_state_dict(self.sac.actor.state_dict())
+        return metrics | {"candidate": index + 1}
+
+    def actor_rate(self, epoch: int) -> float:
+        least = LAST_ACTOR_RATE * (len(self.candidates) > 1)
+        return least + (1 - least) * cosine_decay(self._place(epoch)[1])
+
+    def starts(self) -> Tensor:
+        """Episodes' first states are rare in the data, yet a policy must get going from them."""
+        s = super().starts()
+        if count := int(self.rollout.from_first * len(s)):
+            s[:count] = self.first_rows.sample(count).s
+        return s
+
+    def penalised(self, rollouts: Rollouts) -> Batch:
+        config, batch = self.sac.config, super().penalised(rollouts)
+        if self.algo == "mobile" and config.penalise_once:  # n steps need each one's penalty
+            pieces = zip(batch.s.split(ROWS_AT_ONCE), batch.a.split(ROWS_AT_ONCE), strict=True)
+            u = torch.cat([self.mobile_penalty(*piece) for piece in pieces])
+            batch = batch._replace(r=batch.r - config.beta * u)
+        batch = self.poor.after_stops(batch, rollouts.step, self.rollout.stop_value, config.gamma)
+        if config.lookahead == 1:
+            return batch
+        return look_ahead(batch, rollouts.origin, config.lookahead, config.gamma)
+
+    def improve(self, epoch: int) -> dict[str, float]:
+        if isinstance(self.sac, AnchoredSAC):
+            real = int(STATES * self.sac.config.real_ratio)
+            imagined = self.buffer.sample(STATES - real)[:, : self.data.obs_dim]
+            s = torch.cat([self.data.sample(real).s, imagined])
+            usual, means = self.stop.usual.disagreement, self.model.elite_means
+            self.sac.anchor(s, lambda s, a: usual.relative_error * usual.excess(means(s, a)))
+        return super().improve(epoch)
+
+    def finish(self) -> Any:
+        return self.candidates
+
+
+def ties(
+    reach: tuple[float, ...], cost: tuple[float, ...], count: int
+) -> list[tuple[float, float]]:
+    """Each candidate's reach and cost of doubt. A list of another length is stretched to fit."""
+    places = [(index + 1) / count for index in range(count)]
+    return [tuple(x[max(0, round(at * len(x)) - 1)] for x in (reach, cost)) for at in places]  # type: ignore[misc]

@@ -1,0 +1,66 @@
+"""The ensemble, with a window of history, a linear part and normalised layers.
+
+Least squares averages a coarse sensor's noise far better than a short training run, and goes on
+in a straight line beyond the data. Normalised layers err less on rows that they have not seen.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from morec.config import DynamicsConfig
+from morec.paper.buffer import Batch
+from morec.paper.dynamics import Ensemble
+from morec.plant.history import Layout
+
+RIDGE = 1e-6
+
+
+def _normalised_silu(x: Tensor) -> Tensor:
+    return F.silu(F.layer_norm(x, x.shape[-1:]))
+
+
+class Model(Ensemble):
+    def __init__(self, layout: Layout, config: DynamicsConfig) -> None:
+        super().__init__(layout.obs_dim, layout.action_dim, config)
+        self.layout, shape = layout, (layout.obs_dim + layout.action_dim, layout.obs_dim + 1)
+        self.linear = nn.Buffer(torch.zeros(shape)) if config.linear_part else None
+        if config.layer_norm:
+            self.net.activation = _normalised_silu
+
+    def fit_scales(self, data: Batch) -> None:
+        if self.linear is not None:  # ridge regression; the networks learn what it leaves
+            self.inputs.fit(x := torch.cat([data.s, data.a], dim=-1))
+            x, y = (own.cpu().double() for own in (self.inputs(x), self.target_of(data)))
+            gram = x.T @ x + RIDGE * len(x) * torch.eye(x.shape[1], device="cpu")
+            self.linear.copy_(torch.linalg.solve(gram, x.T @ y).float())
+        super().fit_scales(data)
+
+    def baseline(self, s: Tensor, a: Tensor) -> Tensor:
+        unchanged = F.pad(self.layout.unchanged(s, a), (0, 1))
+        if self.linear is None:
+            return unchanged
+        return unchanged + self.inputs(torch.cat([s, a], dim=-1)) @ self.linear
+
+    def elite_means(self, s: Tensor, a: Tensor) -> Tensor:
+        """Each elite's mean s': (M, B, S)."""
+        return self(s, a, self.elites)[0][..., :-1]
+
+    def predict(self, s: Tensor, a: Tensor) -> Tensor:
+        return self.elite_means(s, a).mean(dim=0)
+
+    def guesses(self, s: Tensor, a: Tensor, draws: int) -> Tensor:
+        """The elites' M × N candidates for s': (C, B, S)."""
+        mean, std = self(s, a, self.elites)
+        return self.draw(mean, std, draws).flatten(0, 1)[..., :-1]
+
+    def error(self, held_out: Batch) -> Tensor:
+        """The root mean squared error of each column of s', and 0 for one that is exact: (S,)."""
+        residual = held_out.s_next - self.predict(held_out.s, held_out.a)
+        return residual.square().mean(dim=0).sqrt().clamp(min=1e-8) * (self.targets.std[:-1] > 1e-8)
+
+
+def disagreement(means: Tensor, error: Tensor) -> Tensor:
+    """How far members' means (M, B, S) lie apart, in held-out errors (S,): (B,)."""
+    offsets = (means - means.mean(dim=0)) * torch.where(error > 0, 1 / error, 0)
+    return (offsets.square().mean(dim=0).sum(dim=-1) / (error > 0).sum().clamp(min=1)).sqrt()

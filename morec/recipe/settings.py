@@ -1,0 +1,207 @@
+"""Settles every open setting, from the recipe, the budget and the data. What the user gave wins.
+
+The default recipe never reads a task's name. Only the paper's recipe and the plain baselines do,
+for their published settings.
+"""
+
+from typing import Any
+
+from morec.config import ROLLOUT_STARTS, Config
+from morec.data.roles import with_roles
+from morec.data.transitions import Transitions
+from morec.data.units import Units
+from morec.data.windows import Windows, choose_history, choose_step
+from morec.errors import MorecError
+from morec.tasks import LAUNCH_SETTINGS, TASKS, Task
+
+Values = dict[str, Any]
+
+PLAIN_STARTS_FACTOR = 25  # the baselines start 50,000 short rollouts where MOREC starts 2,000
+LARGE_DATA_ROWS = 100_000
+EXACT: Values = {
+    "speed.distill": False,
+    "speed.precision": "float32",
+    "speed.compile": False,
+    "speed.mobile_draws": 10,
+}
+
+# The default recipe's model and reward, which the plain baselines share.
+FITTED_PARTS: Values = {
+    "dynamics.linear_part": True,
+    "reward.action_negatives": 0.3,
+    "reward.disagreement_weight": 10.0,
+    "logs.study_columns": True,
+}
+# Its policy learning. The two lists run from the most cautious candidate to the boldest.
+CANDIDATES: Values = {
+    "sac.reach": (0.5, 0.8, 1.2, 2.0, 4.0, 10.0),
+    "rollout.doubt_cost": (0.3, 0.3, 0.25, 0.2, 0.15, 0.08),
+    "rollout.from_first": 0.15,
+    "sac.beta": 1.0,
+    "sac.lookahead": 2,
+    "sac.entropy_backup": False,
+    "sac.target_entropy": 0.25,
+    "judge.fall_back": True,
+}
+# A fall lies far ahead, and a policy that has practised with more noise keeps further from it.
+WHERE_EPISODES_END: Values = {"sac.gamma": 0.997, "sac.lookahead": 5, "sac.target_entropy": 0.6}
+# A model of many rows holds further from them.
+WITH_LARGE_DATA: Values = {
+    "sac.reach": (1.0, 3.0, 10.0, 10.0),
+    "rollout.doubt_cost": (0.12, 0.04, 0.02, 0.01),
+    "sac.beta": 0.3,
+    "judge.caution": 0.1,
+    "judge.fear_cliffs": False,
+}
+
+# The quick budget's sizes and rates, for the fitted parts and for the policy.
+SIZES: Values = {
+    "dynamics.members": 4,
+    "dynamics.elites": 4,
+    "dynamics.hidden": (96, 96, 96),
+    "dynamics.layer_norm": True,
+    "dynamics.optimiser": "soap",
+    "dynamics.epochs": 28,
+    "dynamics.steps": 50,
+    "dynamics.lr": 1e-2,
+    "dynamics.weight_decay": 0.5,
+    "reward.iterations": 400,
+    "reward.batch_size": 256,
+    "reward.hidden": (64, 64),
+    "reward.keep": 20,
+    "reward.keep_every": 5,
+    "speed.precision": "float32",  # networks this small run fastest so, and uncompiled
+    "speed.compile": False,
+}
+LARGE_SIZES: Values = {
+    "dynamics.hidden": (128, 128, 128, 128),
+    "dynamics.steps": 100,
+    "dynamics.batch_size": 512,
+    "dynamics.lr": 6e-3,
+    "dynamics.weight_decay": 0.25,
+    "dynamics.layer_norm": False,
+    "judge.hidden": (112, 112, 112, 112),
+    "judge.steps": 100,
+    "judge.weight_decay": 0.1,
+    "judge.clone_steps": 6000,
+}
+POLICY_SIZES: Values = {
+    "rollout.starts": 128,
+    "rollout.keep_epochs": 6,
+    "sac.epochs": 30,
+    "sac.updates": 500,
+    "sac.hidden": (128, 128),
+    "sac.tau": 0.05,
+    "sac.actor_lr": 7e-4,
+    "sac.critic_lr": 1e-3,
+    "sac.alpha_lr": 1e-2,
+    "sac.initial_alpha": 0.003,
+}
+LARGE_POLICY_SIZES: Values = {"sac.epochs": 56, "sac.actor_lr": 1e-3}
+
+
+def settle(config: Config, data: Transitions) -> tuple[Config, Units]:
+    """The settings, with none left open, and the data's standard units."""
+    logs, is_table = config.logs, "state" in data.about
+    units = Units.fit(data, logs)
+    step = logs.step or (choose_step(data, units) if is_table and logs.history == 1 else 1)
+    history = logs.model_history or (choose_history(data, units, step) if is_table else 1)
+    history = max(history, logs.history)
+    Windows(data, units, history, step).rows()  # refuses too long a window before any write
+    task, can_end = TASKS.get(data.task or ""), bool(data.terminals.any())
+    config = resolve(config, task, len(data), bool(data.rewards.max() > 0), can_end)
+    config = config.override({"logs.model_history": history, "logs.step": step})
+    return config, with_roles(data, units) if config.logs.study_columns else units
+
+
+def resolve(
+    config: Config, task: Task | None, rows: int, can_earn: bool = True, can_end: bool = False
+) -> Config:
+    """`can_earn`: some logged reward is positive. `can_end`: some row is terminal."""
+    chosen, own_recipe = config.chosen(), config.recipe == "default"
+    as_published = config.plain or not own_recipe
+    fixed: Values = {"filter": False} if config.plain else {}
+    if own_recipe and config.budget == "quick" and config.logs.fit_budget:
+        fixed |= _sizes(config, rows, chosen)
+    if config.rollout.stop_value == "auto":
+        papers = "zero" if task and can_earn else "critic"
+        fixed["rollout.stop_value"] = papers if as_published else "floor"
+    config = config.override(fixed | (EXACT if config.exact else {}))
+    _check(config)
+    values = {"reward.gradient_penalty": 10.0} if config.reward.residual_input else {}
+    values |= FITTED_PARTS if own_recipe else {}
+    values |= _published(config, task) if as_published else _candidates(config, rows, can_end)
+    values["sac.own_units"] = task is not None and (as_published or "sac.beta" in chosen)
+    return config.filled(values)
+
+
+def _sizes(config: Config, rows: int, chosen: Values) -> Values:
+    large = rows >= LARGE_DATA_ROWS
+    sizes = SIZES | (LARGE_SIZES if large else {})
+    if not config.plain:  # a baseline learns from scratch, and keeps the budget's longer run
+        sizes |= POLICY_SIZES | (LARGE_POLICY_SIZES if large else {})
+    if {"dynamics.members", "dynamics.elites"} & set(chosen):
+        del sizes["dynamics.members"], sizes["dynamics.elites"]
+    # A rate that is given without an optimiser's name is Adam's, as it always was.
+    if chosen.get("dynamics.optimiser", "adam" if "dynamics.lr" in chosen else "soap") == "adam":
+        del sizes["dynamics.optimiser"], sizes["dynamics.lr"], sizes["dynamics.weight_decay"]
+    return {key: value for key, value in sizes.items() if key not in chosen}
+
+
+def _check(config: Config) -> None:
+    rollout = config.rollout
+    if rollout.soft_stop and rollout.stop_value == "critic":
+        raise MorecError(
+            "A soft stop gives up future rewards, which pays where they are negative. Add "
+            "--rollout.stop-value floor, or --rollout.stop-value zero if yours are positive."
+        )
+    if rollout.stop_on in ("reward", "both") and not config.filter:
+        raise MorecError(
+            f"--rollout.stop-on {rollout.stop_on} needs the dynamics reward. Leave out --no-filter "
+            "and --plain, or stop on disagreement."
+        )
+    reach = config.sac.reach
+    if reach and min(reach) == 0 < max(reach):
+        raise MorecError("--sac.reach mixes 0 with other values. Give 0 alone, or positive ones.")
+
+
+def _candidates(config: Config, rows: int, can_end: bool) -> Values:
+    rollout = config.rollout
+    values = CANDIDATES | (WHERE_EPISODES_END if can_end else {})
+    values |= WITH_LARGE_DATA if rows >= LARGE_DATA_ROWS else {}
+    values["rollout.stop_on"] = "both" if config.filter and rollout.min_reward else "nothing"
+    if config.sac.reach == (0,):  # from scratch, with no clone's spread to count from
+        values |= {
+            "sac.target_entropy": -1.0,
+            "rollout.doubt_cost": values["rollout.doubt_cost"][:1],
+        }
+    if rollout.soft_stop is not None:
+        values |= {"rollout.doubt_cost": (0.0,), "rollout.stop_on": "nothing"}
+    if config.algo == "mobile":  # n steps need each one's penalty
+        at_update = config.sac.penalise_once is False
+        values |= {"sac.lookahead": 1} if at_update else {"sac.penalise_once": True}
+    return values
+
+
+def _published(config: Config, task: Task | None) -> Values:
+    values: Values = {}
+    mopo = config.algo == "mopo"
+    if config.rollout.stop_on not in (None, "nothing"):
+        values["rollout.doubt_cost"] = CANDIDATES["rollout.doubt_cost"][:1]
+    if config.plain:
+        values["rollout.starts"] = PLAIN_STARTS_FACTOR * ROLLOUT_STARTS[config.budget]
+        values["rollout.horizon"] = 5
+    if task is None:
+        return values
+    if config.plain:
+        values["rollout.horizon"], values["sac.beta"] = (
+            task.plain_mopo if mopo else task.plain_mobile
+        )
+        values["sac.entropy_backup"] = mopo or task.suite == "neorl"
+    else:
+        kappa, values["sac.beta"] = task.morec_mopo if mopo else task.morec_mobile
+        values["rollout.kappa"] = float(kappa)
+    if (task.suite, task.robot) == ("neorl", "HalfCheetah") and not config.reward.residual_input:
+        values["reward.gradient_penalty"] = 0.75
+    method = config.algo if config.plain else f"morec-{config.algo}"
+    return values | LAUNCH_SETTINGS.get((task.name, method), {})

@@ -1,0 +1,75 @@
+"""SOAP (Vyas et al. 2024): Adam in the eigenbasis of each layer's gradient covariances.
+
+It fits the ensemble in a tenth of Adam's steps, and so lets narrow members do.
+"""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from morec.paper.nets import Adam
+
+BETA_1, BETA_2, COVARIANCE_DECAY = 0.95, 0.99, 0.95
+STEPS_PER_COVARIANCE, STEPS_PER_BASIS = 4, 40
+
+
+class Soap(Adam):
+    """For stacks of matrices, (K, rows, columns). A bias has one row, and is not rotated."""
+
+    def __init__(
+        self, parameters: Iterable[Tensor], lr: float, weight_decay: float, max_norm: float
+    ) -> None:
+        super().__init__(parameters, lr, weight_decay, max_norm)
+        self.bases = nn.ModuleList(_Basis(p) if p.shape[1] > 1 else None for p in self.trained)  # type: ignore[misc]
+
+    def step(self, gradients: list[Tensor], **options: object) -> None:
+        t = int(self.counts[0].add_(1))
+        rate = self.lr * (1 - BETA_2**t) ** 0.5 / (1 - BETA_1**t)
+        state = zip(self.trained, gradients, self.means, self.squares, self.bases, strict=True)
+        for weights, gradient, mean, square, basis in state:
+            if isinstance(basis, _Basis):
+                if t % STEPS_PER_COVARIANCE == 1:
+                    basis.observe(gradient)
+                if t % STEPS_PER_BASIS == 1:
+                    momentum = basis.out_of(mean)
+                    basis.refresh()
+                    mean.copy_(basis.into(momentum))
+                gradient = basis.into(gradient)
+            mean.lerp_(gradient, 1 - BETA_1)
+            square.mul_(BETA_2).addcmul_(gradient, gradient, value=1 - BETA_2)
+            direction = mean / (square.sqrt() + 1e-10)
+            if isinstance(basis, _Basis):
+                direction = basis.out_of(direction)
+                weights.mul_(1 - self.lr * self.weight_decay)
+            weights.sub_(direction, alpha=rate)
+
+
+class _Basis(nn.Module):
+    def __init__(self, weights: Tensor) -> None:
+        super().__init__()
+        left, right = (torch.eye(size).repeat(len(weights), 1, 1) for size in weights.shape[1:])
+        self.left, self.right = nn.Buffer(left), nn.Buffer(right)
+        self.left_covariance, self.right_covariance = nn.Buffer(0 * left), nn.Buffer(0 * right)
+
+    def observe(self, gradient: Tensor) -> None:
+        for covariance, x in (
+            (self.left_covariance, gradient),
+            (self.right_covariance, gradient.mT),
+        ):
+            covariance.baddbmm_(x, x.mT, beta=COVARIANCE_DECAY, alpha=1 - COVARIANCE_DECAY)
+
+    def refresh(self) -> None:
+        for basis, covariance in (
+            (self.left, self.left_covariance),
+            (self.right, self.right_covariance),
+        ):
+            # On the CPU, since not every device has eigh. A diverged fit is reported later.
+            matrix = covariance.cpu().double().nan_to_num(0, 0, 0)
+            basis.copy_(torch.linalg.eigh(matrix).eigenvectors.float())
+
+    def into(self, x: Tensor) -> Tensor:
+        return self.left.mT @ x @ self.right
+
+    def out_of(self, x: Tensor) -> Tensor:
+        return self.left @ x @ self.right.mT

@@ -1,0 +1,157 @@
+"""Splits a run's data, and stores enough of it to judge and report without its source."""
+
+from dataclasses import asdict, dataclass
+
+import numpy as np
+import torch
+
+from morec.data.roles import jump_rates
+from morec.data.transitions import Transitions
+from morec.data.units import BLOCK_ROWS
+from morec.data.windows import Windows
+from morec.errors import MorecError
+from morec.paper.buffer import Batch, Rows
+from morec.plant.history import Layout
+from morec.runs.folder import Run
+from morec.tasks import EPISODE_STEPS
+
+SAMPLE_ROWS, SAMPLE_STARTS = 50_000, 1000
+HELD_OUT_SHARE, FEWEST_STRETCHES, STRETCH_STEPS = 0.1, 4, 60
+SHORTEST_HORIZON, LONGEST_HORIZON = 20, 1000  # control steps
+FEWEST_ORDINARY_ROWS = 50
+
+
+@dataclass(frozen=True)
+class Split:
+    everything: Rows
+    train: Rows  # this and held_out have true next states
+    held_out: Rows
+    logged_row: np.ndarray  # where each row of `everything` starts in the data
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """How long an episode may last, and what the logged behaviour earns in one."""
+
+    rows: int
+    mean_return: float
+    standard_error: float
+    jump_rates: list[float]  # of the held columns, per row
+
+
+def layout_of(run: Run) -> Layout:
+    return Layout(run.data.obs_dim, run.data.action_dim, run.config.logs.model_history)
+
+
+def split_data(run: Run, data: Transitions) -> Split:
+    layout, config = layout_of(run), run.config
+    windows = Windows(data, run.units, layout.history, config.logs.step)
+    first, last = windows.rows()
+    width = 2 * layout.obs_dim + layout.action_dim + 2
+    table = torch.empty(len(first), width, device=config.device)
+    for row in range(0, len(first), BLOCK_ROWS):
+        block = slice(row, row + BLOCK_ROWS)
+        table[block] = torch.from_numpy(windows.table(first[block], last[block]))
+    known = np.flatnonzero(~(data.unknown_next | _unusual_ends(data))[last])
+    if len(known) == 0:
+        raise MorecError(
+            f"{data.name}: no row has a true next observation, so no model can be learned. Store "
+            "the next observations, or pass --task none if they fail a task's termination rule."
+        )
+    everything = Rows(table, layout.obs_dim)
+    held = _held_out(len(known), config.dynamics.holdout, config.logs.step)
+    train = known[~held] if not held.all() else known  # a single row serves as both
+    training, held_out = (everything.subset(torch.from_numpy(x)) for x in (train, known[held]))
+    return Split(everything, training, held_out, first)
+
+
+def _unusual_ends(data: Transitions) -> np.ndarray:
+    """Terminal rows, if they pay a bonus or a fine. The model would smear it over other rows."""
+    ordinary, last = data.rewards[~data.terminals], data.rewards[data.terminals]
+    if data.task or len(ordinary) < FEWEST_ORDINARY_ROWS:  # a task's rule pays nothing itself
+        return np.zeros_like(data.terminals)
+    room = np.ptp(ordinary) / 2
+    return data.terminals & ((last < ordinary.min() - room) | (last > ordinary.max() + room)).any()
+
+
+def _held_out(rows: int, most: int, step: int) -> np.ndarray:
+    """Whole stretches: in slow logs, neighbouring rows are near copies."""
+    wanted = max(1, min(most, int(HELD_OUT_SHARE * rows)))
+    length = max(1, min(STRETCH_STEPS * step, wanted // FEWEST_STRETCHES))
+    stretches = torch.randperm(max(1, rows // length), device="cpu")[: wanted // length].numpy()
+    return np.isin(np.arange(rows) // length, stretches)
+
+
+def episodes_of(run: Run, data: Transitions) -> Episodes:
+    step, lengths = run.config.logs.step, data.episode_lengths
+    ended = data.terminals[data.episode_starts + lengths - 1]
+    rows = int(np.median(np.repeat(lengths, lengths)))
+    if data.task:
+        rows = EPISODE_STEPS
+    elif ended.any():  # unless the longest episode timed out, a better policy may last longer
+        unlimited = ended[lengths.argmax()] or rows == 1
+        rows = int(max(lengths.max(), len(data) / ended.sum()) * (2 if unlimited else 1))
+    rows = step * int(np.clip(-(-rows // step), SHORTEST_HORIZON, LONGEST_HORIZON))
+    # An episode that was cut short counts by its share of a whole one, and a longer one as several.
+    returns = np.add.reduceat(data.rewards.astype(np.float64), data.episode_starts)
+    shares = np.where(ended, np.maximum(1, lengths / rows), lengths / rows)
+    mean = returns.sum() / shares.sum()
+    error = np.linalg.norm(returns - mean * shares) / shares.sum()
+    return Episodes(rows, float(mean), float(error), jump_rates(data, run.units).tolist())
+
+
+def save_sample(run: Run, data: Transitions, split: Split) -> None:
+    episodes, table = episodes_of(run, data), split.everything.table
+    episode = np.searchsorted(data.episode_starts, split.logged_row, side="right") - 1
+    # A long episode starts anew whenever the judge's horizon is over. A scrap of one is no start.
+    first = np.flatnonzero(np.diff(episode, prepend=-1))
+    lengths = np.diff(first, append=len(episode))
+    into = np.arange(len(episode)) - np.repeat(first, lengths)
+    whole = (lengths > episodes.rows / 20) | data.terminals[
+        (data.episode_starts + data.episode_lengths - 1)[episode[first]]
+    ]
+    starts = np.flatnonzero(
+        (into % episodes.rows == 0)
+        & np.repeat(whole | ~whole.any() | (whole.mean() < 0.1), lengths)
+    )
+    held_out = split.held_out.index.cpu().numpy()
+    chosen = {
+        "rows": torch.randperm(len(table))[:SAMPLE_ROWS].numpy(),
+        "starts": starts[:: 1 + len(starts) // SAMPLE_STARTS],
+        "held_out": held_out,
+    }
+    arrays = {name: table[torch.from_numpy(index)].cpu().numpy() for name, index in chosen.items()}
+    position = {"held_out_row": split.logged_row[held_out], "held_out_episode": episode[held_out]}
+    run.save("sample", arrays | position, asdict(episodes))
+
+
+def load_sample(run: Run, name: str, device: str | torch.device = "cpu") -> Rows:
+    return Rows(torch.tensor(run.load("sample")[name], device=device), layout_of(run).obs_dim)
+
+
+def load_episodes(run: Run) -> Episodes:
+    if stored := run.info("sample"):
+        return Episodes(**stored)
+    data = run.data  # format 1 stored only the summary
+    rows = min(data.longest_episode, LONGEST_HORIZON * run.config.logs.step)
+    rows = max(rows, SHORTEST_HORIZON)
+    return Episodes(
+        rows, data.behaviour_return if data.terminals else data.mean_reward * rows, 0, []
+    )
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Consecutive held-out control steps, in standard units."""
+
+    first_row: int
+    batch: Batch
+
+
+def held_out_stretches(run: Run) -> list[Stretch]:
+    """Longest first."""
+    sample, step = run.load("sample"), run.config.logs.step
+    rows, logged = load_sample(run, "held_out"), sample["held_out_row"]
+    cuts = np.flatnonzero((np.diff(logged) != 1) | (np.diff(sample["held_out_episode"]) != 0)) + 1
+    pieces = sorted(np.split(np.arange(len(logged)), cuts), key=len, reverse=True)
+    return [Stretch(int(logged[piece[0]]), rows[torch.tensor(piece[::step])]) for piece in pieces]

@@ -1,0 +1,144 @@
+"""The steps of training that fit, learn and judge. Each skips what its folder already holds."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from morec.fast.distill import DistilledReward, Distilling
+from morec.fast.tune import tune
+from morec.judge.verdict import Verdict
+from morec.paper.buffer import Rows
+from morec.plant.terminals import learn_termination
+from morec.progress import say
+from morec.recipe import assembly
+from morec.recipe.clone import residual
+from morec.recipe.fitting import QuickLearner
+from morec.recipe.learner import ties
+from morec.recipe.model import Model
+from morec.recipe.reward import ModelAwareLearner
+from morec.recipe.soft_stop import Usual
+from morec.runs import problem
+from morec.runs.folder import Run
+from morec.runs.judging import judge_candidates, make_judge
+from morec.runs.policy import Policy
+from morec.runs.sample import Split, layout_of
+from morec.runs.simulate import Simulator
+from morec.runs.stages import Metrics, arrays_of, reseed, restore, run_stage
+
+CURVE_POINTS = 10  # simulator scores along a run, at least one every 10 epochs
+CURVE_EPISODES = 3
+MOST_TERMINAL_ROWS = 20_000
+
+
+def fit(run: Run, split: Split, tensorboard: bool) -> None:
+    """Algorithm 1's lines 1 and 2, and what the judge needs. The reward builds on the model."""
+    config, layout, rows = run.config, layout_of(run), (split.train, split.held_out)
+    scale = problem.error_scale(run, split.train.table.device, config.recipe == "paper")
+
+    def ensemble(settings: Any) -> QuickLearner:
+        return tune(QuickLearner(Model(layout, settings), *rows, settings, scale))
+
+    def reward() -> ModelAwareLearner:
+        return tune(
+            ModelAwareLearner(problem.load_model(run), *rows, config.reward, config.rollout.draws)
+        )
+
+    run_stage(run, "dynamics", lambda: ensemble(config.dynamics), tensorboard)
+    if config.filter:
+        run_stage(run, "reward", reward, tensorboard)
+    run_stage(run, "judge", lambda: ensemble(problem.judge_settings(config)), tensorboard)
+    with torch.device(config.device):
+        if run.data.terminals and not run.data.task and not run.path("termination").exists():
+            reseed(config.seed, "termination")
+            _fit_termination(run, split)
+        if not run.path("clone").exists():
+            reseed(config.seed, "clone")
+            run.save("clone", arrays_of(problem.fit_clone(run, *rows)))
+
+
+def _fit_termination(run: Run, split: Split) -> None:
+    """A terminal row that lacks its next state takes the model's prediction."""
+    everything = split.everything
+    ends = everything.subset(everything.table[:, -1].nonzero()[:, 0]).spread(MOST_TERMINAL_ROWS)
+    readings = layout_of(run).reading_dim
+    unknown = (ends.s_next == ends.s)[:, :readings].all(dim=1, keepdim=True)
+    predicted = problem.load_model(run).predict(ends.s, ends.a)
+    ends = ends._replace(s_next=torch.where(unknown, predicted, ends.s_next))
+    last = Rows(ends.pack(), everything.obs_dim)
+    kept_out = torch.zeros(len(everything), dtype=torch.bool).index_fill(
+        0, split.held_out.index, True
+    )
+    share = float(everything.table[:, -1].mean())
+    rule = learn_termination(
+        everything.subset(~kept_out | kept_out.all()),
+        last,
+        share,
+        run.config.judge.clone_steps // 2,
+    )
+    held_out = split.held_out[:]
+    accuracy = {
+        "termination_accuracy": float(
+            ((rule(held_out.s_next)[0] > 0.5) == (held_out.terminal > 0)).float().mean()
+        ),
+        "termination_recall": float((rule(ends.s_next)[0] > 0.5).float().mean()),
+    }
+    run.save("termination", arrays_of(rule), accuracy)
+    say(f"Learned when episodes end: {accuracy['termination_accuracy']:.1%} right, held out.")
+
+
+def learn(run: Run, split: Split, simulator: Simulator | None, tensorboard: bool) -> None:
+    """Algorithm 1's lines 3 to 10, which leave the candidates."""
+    config = run.config
+    every = min(10, -(-config.sac.epochs // CURVE_POINTS))
+
+    def make_learner() -> nn.Module:
+        model, clone = problem.load_model(run), problem.load_clone(run)
+        setting = problem.make_problem(run, split.everything)
+        reward = problem.load_dynamics_reward(run, model) if config.filter else None
+        usual = Usual.on(
+            setting.held_out, model, assembly.filtered_model(setting, model, reward, config)
+        )
+        student = None
+        if reward is not None and config.speed.distill:
+            student = DistilledReward(reward, model, config.rollout.draws)
+        reseed(config.seed, "policy")  # so that runs with and without the filter start alike
+        learner = assembly.policy_learner(setting, model, student or reward, clone, usual, config)
+        error = usual.disagreement.relative_error
+        pairs = ties(config.sac.reach, config.rollout.doubt_cost, len(learner.candidates))
+        run.note("measured", {
+            "model_error": error,
+            "disagreement": float(usual.disagreement.median),
+            "action_spread": residual(clone, setting.held_out).tolist(),
+            "stop_value": learner.poor.floor(config.sac.gamma),
+            "candidates": [{"reach": reach, "cost_per_doubt": cost * error} for reach, cost in pairs],
+        })  # fmt: skip
+        tune(learner, *filter(None, (reward, student)), mobile_draws=config.speed.mobile_draws)
+        return learner if student is None else Distilling(learner, student)
+
+    def observe(learner: Any, epoch: int) -> Metrics:
+        if simulator is None or (learner.epochs - 1 - epoch) % every:
+            return {}
+        actor = getattr(learner, "learner", learner).sac.actor
+        return simulator.evaluate(Policy(arrays_of(actor), run.units, config.logs), CURVE_EPISODES)
+
+    run_stage(run, "policy", make_learner, tensorboard, observe, stored_as="candidates")
+
+
+def load_candidates(run: Run) -> list[Any]:
+    count = len(run.record["measured"]["candidates"])
+    return list(
+        restore(nn.ModuleList(problem.new_actor(run) for _ in range(count)), run, "candidates")
+    )
+
+
+def judge(run: Run) -> Verdict:
+    """Chooses among the candidates and the clone, and stores the choice as the run's policy."""
+    say("Judging the candidates.")
+    reseed(run.config.seed, "verdict")
+    candidates, clone = load_candidates(run), problem.load_clone(run)
+    verdict = judge_candidates(run, make_judge(run), candidates, clone, run.config.judge.fall_back)
+    run.save("verdict", {}, verdict.figures)
+    delivered = clone if verdict.choice is None else candidates[verdict.choice]
+    run.save("policy", arrays_of(delivered), run.info("candidates"))
+    return verdict
