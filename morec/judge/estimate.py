@@ -63,7 +63,8 @@ class Judge:
         self.usual = UsualDisagreement.on(self._means(held_out.s, held_out.a)[0], error)
         self.limits, self.poor = Limits.of(data, error), PoorRewards.of(data)
         # +1 or -1 for the columns with which the reward rises or falls, else 0.
-        paid = torch.corrcoef(torch.column_stack([data.r, data.s_next]).T)[0, 1:].nan_to_num()
+        r, s = (x - x.mean(dim=0) for x in (data.r[:, None], data.s_next))
+        paid = torch.cosine_similarity(r, s, dim=0)  # their correlation
         self.paying = paid.sign() * (paid.abs() > PAYING_CORRELATION) * self.config.fear_cliffs
         self.edge = (self.paying * data.s_next).quantile(CLIFF_QUANTILE, dim=0)
         self.reward_spread = float(data.r.std(correction=0))
@@ -85,7 +86,7 @@ class Judge:
         )
 
     def _cliff(self, s: Tensor) -> Tensor:
-        """Logs that stop short in a direction that pays may do so for a reason that no model sees."""
+        """Logs that stop short in a direction that pays may have a reason that no model sees."""
         return ((self.paying * s - self.edge) / CLIFF_WIDTH).amax(dim=-1).clamp(0, 1)
 
     @torch.no_grad()

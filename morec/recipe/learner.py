@@ -1,7 +1,7 @@
 """Algorithm 1's loop with the recipe's additions, from a cautious policy to a bold one."""
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,7 @@ from morec.paper.sac import SAC
 from morec.recipe.anchor import STATES, AnchoredSAC
 from morec.recipe.lookahead import look_ahead
 from morec.recipe.model import Model
+from morec.recipe.settings import stretched
 from morec.recipe.soft_stop import SoftStop
 from morec.recipe.stop_value import PoorRewards
 
@@ -26,6 +27,13 @@ ROWS_AT_ONCE = 2048
 def normalised_relu(x: Tensor) -> Tensor:
     """For critics, whose values then stay bounded away from the data."""
     return F.layer_norm(x, x.shape[-1:]).relu()
+
+
+class Ties(NamedTuple):
+    """What holds one candidate back."""
+
+    reach: float
+    cost_per_doubt: float
 
 
 class RecipeLearner(PolicyLearner):
@@ -52,7 +60,11 @@ class RecipeLearner(PolicyLearner):
         super().__init__(data, model, world, sac, rollout, algo)
         self.first_rows, self.poor, self.stop = first_rows, poor, stop
         self.penalise_at_update &= not sac.config.penalise_once
-        count = min(self.epochs, max(len(sac.config.reach), len(rollout.doubt_cost)))
+        lists = sac.config.reach, rollout.doubt_cost
+        count = min(self.epochs, max(map(len, lists)))
+        reaches, costs = (stretched(values, count) for values in lists)
+        error = stop.usual.disagreement.relative_error
+        self.ties = [Ties(reach, cost * error) for reach, cost in zip(reaches, costs, strict=True)]
         self.candidates = nn.ModuleList(copy.deepcopy(sac.actor) for _ in range(count))
 
     def _place(self, epoch: int) -> tuple[int, float]:
@@ -62,12 +74,9 @@ class RecipeLearner(PolicyLearner):
 
     def run_epoch(self, epoch: int) -> dict[str, float]:
         index, _ = self._place(epoch)
-        reach, cost = ties(self.sac.config.reach, self.rollout.doubt_cost, len(self.candidates))[
-            index
-        ]
-        self.stop.cost.fill_(cost * self.stop.usual.disagreement.relative_error)
+        self.stop.cost.fill_(self.ties[index].cost_per_doubt)
         if isinstance(self.sac, AnchoredSAC):
-            self.sac.reach.fill_(reach)
+            self.sac.reach.fill_(self.ties[index].reach)
         metrics = super().run_epoch(epoch)
         self.candidates[index].load_state_dict(self.sac.actor.state_dict())
         return metrics | {"candidate": index + 1}
@@ -88,7 +97,10 @@ class RecipeLearner(PolicyLearner):
         if self.algo == "mobile" and config.penalise_once:  # n steps need each one's penalty
             pieces = zip(batch.s.split(ROWS_AT_ONCE), batch.a.split(ROWS_AT_ONCE), strict=True)
             u = torch.cat([self.mobile_penalty(*piece) for piece in pieces])
-            batch = batch._replace(r=batch.r - config.beta * u)
+            r = batch.r - config.beta * u
+            if isinstance(self.sac, AnchoredSAC):  # any lower, and ending the episode would pay
+                r = torch.maximum(r, batch.r.clamp(max=self.poor.per_step))
+            batch = batch._replace(r=r)
         batch = self.poor.after_stops(batch, rollouts.step, self.rollout.stop_value, config.gamma)
         if config.lookahead == 1:
             return batch
@@ -105,11 +117,3 @@ class RecipeLearner(PolicyLearner):
 
     def finish(self) -> Any:
         return self.candidates
-
-
-def ties(
-    reach: tuple[float, ...], cost: tuple[float, ...], count: int
-) -> list[tuple[float, float]]:
-    """Each candidate's reach and cost of doubt. A list of another length is stretched to fit."""
-    places = [(index + 1) / count for index in range(count)]
-    return [tuple(x[max(0, round(at * len(x)) - 1)] for x in (reach, cost)) for at in places]  # type: ignore[misc]

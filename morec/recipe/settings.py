@@ -18,6 +18,8 @@ Values = dict[str, Any]
 
 PLAIN_STARTS_FACTOR = 25  # the baselines start 50,000 short rollouts where MOREC starts 2,000
 LARGE_DATA_ROWS = 100_000
+PER_CANDIDATE = ("sac.reach", "rollout.doubt_cost")
+MOBILE_BETA_SHARE = 0.2  # its penalty is a spread of values, which is large beside one reward
 EXACT: Values = {
     "speed.distill": False,
     "speed.precision": "float32",
@@ -148,6 +150,11 @@ def _sizes(config: Config, rows: int, chosen: Values) -> Values:
     return {key: value for key, value in sizes.items() if key not in chosen}
 
 
+def stretched(values: tuple[float, ...], count: int) -> tuple[float, ...]:
+    """`count` of the values, evenly spread, and ending with the last."""
+    return tuple(values[-(-(index + 1) * len(values) // count) - 1] for index in range(count))
+
+
 def _check(config: Config) -> None:
     rollout = config.rollout
     if rollout.soft_stop and rollout.stop_value == "critic":
@@ -171,13 +178,13 @@ def _candidates(config: Config, rows: int, can_end: bool) -> Values:
     values |= WITH_LARGE_DATA if rows >= LARGE_DATA_ROWS else {}
     values["rollout.stop_on"] = "both" if config.filter and rollout.min_reward else "nothing"
     if config.sac.reach == (0,):  # from scratch, with no clone's spread to count from
-        values |= {
-            "sac.target_entropy": -1.0,
-            "rollout.doubt_cost": values["rollout.doubt_cost"][:1],
-        }
+        values["sac.target_entropy"] = -1.0
+    if given := config.sac.reach or rollout.doubt_cost:  # the user's list counts the candidates
+        values |= {key: stretched(values[key], len(given)) for key in PER_CANDIDATE}
     if rollout.soft_stop is not None:
         values |= {"rollout.doubt_cost": (0.0,), "rollout.stop_on": "nothing"}
     if config.algo == "mobile":  # n steps need each one's penalty
+        values["sac.beta"] *= MOBILE_BETA_SHARE
         at_update = config.sac.penalise_once is False
         values |= {"sac.lookahead": 1} if at_update else {"sac.penalise_once": True}
     return values

@@ -99,10 +99,11 @@ def _check_is_the_same(run: Run, asked: Config, config: Config, checksum: str) -
             f"{run.folder} was left unfinished by morec 0.1, which learned in another way. Train "
             f"into another --out{keep}. To finish it as it began, use morec at commit 83a29f8."
         )
-    top = {key: value for key, value in flatten(config).items() if "." not in key}
-    if differences := run.differences(
-        asked.chosen() | top if earlier else flatten(config), checksum
-    ):
+    settings = flatten(config)
+    if earlier:
+        named = {key for key in settings if "." not in key} | set(asked.chosen())
+        settings = {key: settings[key] for key in sorted(named & set(run.record["settings"]))}
+    if differences := run.differences(settings, checksum):
         raise MorecError(
             f"{run.folder} holds a run with {'; '.join(differences)}. Choose another --out, or "
             "give the same data and settings to resume it."

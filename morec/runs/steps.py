@@ -14,7 +14,6 @@ from morec.progress import say
 from morec.recipe import assembly
 from morec.recipe.clone import residual
 from morec.recipe.fitting import QuickLearner
-from morec.recipe.learner import ties
 from morec.recipe.model import Model
 from morec.recipe.reward import ModelAwareLearner
 from morec.recipe.soft_stop import Usual
@@ -104,14 +103,12 @@ def learn(run: Run, split: Split, simulator: Simulator | None, tensorboard: bool
             student = DistilledReward(reward, model, config.rollout.draws)
         reseed(config.seed, "policy")  # so that runs with and without the filter start alike
         learner = assembly.policy_learner(setting, model, student or reward, clone, usual, config)
-        error = usual.disagreement.relative_error
-        pairs = ties(config.sac.reach, config.rollout.doubt_cost, len(learner.candidates))
         run.note("measured", {
-            "model_error": error,
+            "model_error": usual.disagreement.relative_error,
             "disagreement": float(usual.disagreement.median),
             "action_spread": residual(clone, setting.held_out).tolist(),
             "stop_value": learner.poor.floor(config.sac.gamma),
-            "candidates": [{"reach": reach, "cost_per_doubt": cost * error} for reach, cost in pairs],
+            "candidates": [ties._asdict() for ties in learner.ties],
         })  # fmt: skip
         tune(learner, *filter(None, (reward, student)), mobile_draws=config.speed.mobile_draws)
         return learner if student is None else Distilling(learner, student)

@@ -1,4 +1,4 @@
-"""Small made-up files, each after a fault of real exports. Their expected values are model-labelled."""
+"""Small made-up files, each after a fault of real exports. The values are model-labelled."""
 
 import json
 import shlex

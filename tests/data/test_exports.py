@@ -78,8 +78,9 @@ PACKERS = [
 ]
 STAMPS = [
     "%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M", "%m/%d/%Y %I:%M:%S %p", "%d-%b-%y %H:%M:%S", "%H:%M",
-    "%Y%m%d%H%M%S", "%Y%m%d%H%M", "%Y%m%dT%H%M%S", "%y%m%d%H%M%S", "%m/%d %H:%M:%S", "%b %d %H:%M:%S",
-    "%Y-%m-%d %H:%M:%S CET", "%Y-%m-%dT%H:%M:%S-05:00 New_York", "%a %b %d %H:%M:%S UTC %Y", "%H%M%S",
+    "%Y%m%d%H%M%S", "%Y%m%d%H%M", "%Y%m%dT%H%M%S", "%y%m%d%H%M%S", "%m/%d %H:%M:%S",
+    "%b %d %H:%M:%S", "%Y-%m-%d %H:%M:%S CET", "%Y-%m-%dT%H:%M:%S-05:00 New_York",
+    "%a %b %d %H:%M:%S UTC %Y", "%H%M%S",
 ]  # fmt: skip
 
 
@@ -221,7 +222,7 @@ def test_tags_with_their_own_stamps_meet_on_the_states_grid(tmp_path):
     assert_is(read(tmp_path, records.to_csv(index=False)))
     records.loc[9, "quality"] = "Bad"
     assert read(tmp_path, records.to_csv(index=False)).episode_lengths.tolist() == [8, 29]
-    with pytest.raises(morec.MorecError, match="no tag 'valv'.*valve"):
+    with pytest.raises(morec.MorecError, match=r"no tag 'valv'.*valve"):
         read(tmp_path, records.to_csv(index=False), action="valv")
     with pytest.raises(morec.MorecError, match="--time"):
         read(tmp_path, records.to_csv(index=False), time=None)
@@ -313,5 +314,5 @@ def test_the_suggestion_settles_a_files_doubts(tmp_path):
     (tmp_path / "log.csv").write_text(
         text.replace(f"{log.temp[9]:.3f}".replace(".", ","), "kaputt")
     )
-    with pytest.raises(NeedsColumns, match="--missing kaputt.*--time-format '%d/%m/%Y %H:%M'"):
+    with pytest.raises(NeedsColumns, match=r"--missing kaputt.*--time-format '%d/%m/%Y %H:%M'"):
         morec.load_dataset(tmp_path / "log.csv")

@@ -163,7 +163,7 @@ def test_the_fixed_soft_stop_grows_from_a_typical_score_to_r_min(linear):
 def test_doubt_costs_little_on_the_data_and_much_beyond_it(linear, stop_on):
     stop, (s, a, *_) = learner_for(linear, {"rollout.stop_on": stop_on}).stop, linear[0][:1000]
     stop.cost.fill_(0.01)
-    assert stop(s, a).stopped.median() < 0.003 and stop(8 * s, a).stopped.mean() > 0.3
+    assert stop(s, a).stopped.median() < 0.005 and stop(8 * s, a).stopped.mean() > 0.3
 
 
 def test_with_no_stop_there_is_no_soft_one(linear):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import cli
+from helpers import TINY, cli, point_mass
 
 import morec
 
@@ -17,8 +17,8 @@ FOLDERS = sorted(Path(__file__).parent.glob("format-*"))
 def test_stored_run_opens_whole(stored, tmp_path, capsys):
     run = shutil.copytree(stored, tmp_path / "run")
     then = json.loads((run / "expected.json").read_text())
-    rows = then["observations"], then["actions"], then["next_observations"]
-    assert np.allclose(morec.load_policy(run)(rows[0]), then["policy"], atol=1e-3)
+    rows = then.get("readings", then["observations"]), then["actions"], then["next_observations"]
+    assert np.allclose(morec.load_policy(run)(then["observations"]), then["policy"], atol=1e-3)
     assert np.allclose(morec.load_reward(run)(*rows), then["reward"], rtol=1e-2, atol=1e-2)
     assert "estimated_return" in cli(capsys, "evaluate", run)
     cli(capsys, "report", run)
@@ -28,3 +28,39 @@ def test_stored_run_opens_whole(stored, tmp_path, capsys):
 
 def test_the_current_format_has_a_stored_run(tiny_run):
     assert FOLDERS[-1].name == f"format-{tiny_run.record['format_version']}"
+
+
+@pytest.fixture
+def earlier(tmp_path, tiny_run):
+    """A run on data that is at hand, labelled as format 1, whose defaults were others."""
+    folder = shutil.copytree(tiny_run, tmp_path / "earlier")
+    record = json.loads((folder / "config.json").read_text())
+    record["settings"] = {
+        k: v for k, v in record["settings"].items() if k in settings_of_format_1()
+    }
+    record["settings"] |= {"sac.gamma": 0.9, "reward.action_negatives": 0.0}
+    (folder / "config.json").write_text(json.dumps(record | {"format_version": 1}))
+    (folder / "judge.safetensors").unlink()
+    return folder
+
+
+def settings_of_format_1():
+    return json.loads((FOLDERS[1] / "config.json").read_text())["settings"]
+
+
+def test_the_command_that_made_a_run_of_format_1_still_returns_it(earlier):
+    assert morec.train(point_mass(), TINY, earlier).finished
+    with pytest.raises(morec.MorecError, match=r"sac.epochs = 2, not 3"):
+        morec.train(point_mass(), TINY.override({"sac.epochs": 3}), earlier)
+
+
+def test_an_unfinished_run_of_format_1_says_how_to_go_on_and_that_works(earlier, tmp_path):
+    (earlier / "result.json").unlink()
+    with pytest.raises(morec.MorecError, match=r"another --out, adding --reuse .*83a29f8"):
+        morec.train(point_mass(), TINY, earlier)
+    assert morec.train(point_mass(), TINY, tmp_path / "new", reuse=earlier).finished
+
+
+def test_every_released_setting_is_still_taken():
+    released = settings_of_format_1()
+    assert morec.Config(budget="smoke").override(released).sac.epochs == 2

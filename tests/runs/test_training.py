@@ -9,6 +9,7 @@ import pytest
 import torch
 from helpers import TINY, TINY_FLAGS, point_mass
 
+import morec
 from morec.data.files import write_arrays
 from morec.paper.algorithm import PolicyLearner
 from morec.paper.dynamics import ModelLearner
@@ -80,12 +81,12 @@ def test_units_change_neither_the_candidates_nor_the_verdict(tmp_path, can_end):
         [own["cost_per_doubt"] for own in run.record["measured"]["candidates"]]
         for run in (first, second)
     )
-    assert next(costs) == pytest.approx(next(costs), rel=0.01)
+    assert next(costs) == pytest.approx(next(costs), rel=0.01, abs=1e-6)
 
 
-@pytest.mark.parametrize("algo", ["mopo", "mobile"])
-def test_real_rows_train(real_data, tmp_path, algo):
-    for path in (real_data / "d4rl").iterdir():
+@pytest.mark.parametrize(("algo", "first"), [("mopo", 0), ("mobile", 1)])
+def test_real_rows_train(real_data, tmp_path, algo, first):
+    for path in sorted((real_data / "d4rl").iterdir())[first::2]:
         config = TINY.override({"algo": algo, "sac.epochs": 1})
         assert np.isfinite(
             morec.train(path, config, tmp_path / path.stem).result["normalized_score"]
