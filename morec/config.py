@@ -253,6 +253,8 @@ class JudgeConfig(_Checked):
     """Rows per member and step."""
     weight_decay: float = _within(0.5, 0)
     """Their weight decay."""
+    extrapolates: bool = False
+    """Give them a linear part in place of normalised layers, to follow policies beyond the logs."""
     rollouts: int = _within(24, 2)
     """Episodes per member and policy."""
     clone_steps: int = _within(3000, 1)

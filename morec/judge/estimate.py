@@ -21,8 +21,10 @@ from morec.recipe.stop_value import PoorRewards
 
 NOISE = 0.6  # of a member's spread, much of which is its ignorance and no noise of the system
 RECOVERY_STEPS = 50  # after a step at which training would stop, rewards are poor for so long
-PAYING_CORRELATION, CLIFF_QUANTILE = 0.5, 0.999
-CLIFF_WIDTH = 0.1  # in standard deviations
+PAYING_CORRELATION = 0.5
+# A step costs nothing at this quantile of the logs, and so many poor steps at their extreme.
+CLIFF_QUANTILE, CLIFF_STEPS = 0.99, 10.0
+LEAST_CLIFF_WIDTH = 0.3  # in standard deviations
 FAR_BEYOND = 4.0  # large steps outside the logged range
 REPLAYED_STEPS, ROLLOUTS_KEPT = 20, 8
 
@@ -67,6 +69,7 @@ class Judge:
         paid = torch.cosine_similarity(r, s, dim=0)  # their correlation
         self.paying = paid.sign() * (paid.abs() > PAYING_CORRELATION) * self.config.fear_cliffs
         self.edge = (self.paying * data.s_next).quantile(CLIFF_QUANTILE, dim=0)
+        self.width = ((self.paying * data.s_next).amax(0) - self.edge).clamp(min=LEAST_CLIFF_WIDTH)
         self.reward_spread = float(data.r.std(correction=0))
 
     def _means(self, s: Tensor, a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -87,7 +90,7 @@ class Judge:
 
     def _cliff(self, s: Tensor) -> Tensor:
         """Logs that stop short in a direction that pays may have a reason that no model sees."""
-        return ((self.paying * s - self.edge) / CLIFF_WIDTH).amax(dim=-1).clamp(0, 1)
+        return CLIFF_STEPS * ((self.paying * s - self.edge) / self.width).amax(dim=-1).clamp(0, 3)
 
     @torch.no_grad()
     def estimate(self, policies: Sequence[Policy]) -> list[Estimate]:
@@ -102,12 +105,12 @@ class Judge:
             noise.copy_(NOISE * torch.randn(each, noise.shape[1]).repeat(count, 1))
             a = torch.cat([policy(x) for policy, x in zip(policies, s.split(each), strict=True)])
             step = world(s, a)
-            stopped = torch.maximum(step.stopped, self._cliff(step.s_next))
-            stopped = (stopped * (1 - step.ended) - distrust).clamp(min=0)
+            stopped = (step.stopped * (1 - step.ended) - distrust).clamp(min=0)
             distrust = distrust * (1 - 1 / RECOVERY_STEPS) + stopped
             share = torch.maximum(self.config.caution * error * step.uncertainty, distrust).clamp(
                 max=1
             )
+            share += self._cliff(step.s_next)
             careful = torch.lerp(step.r, step.r.clamp(max=poor.per_step), share)
             plain += alive * step.r
             cautious += alive * (careful + stopped * min(0, poor.at_the_end))

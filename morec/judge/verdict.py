@@ -12,7 +12,8 @@ from morec.paper.buffer import Batch
 from morec.paper.sac import Actor
 
 ERRORS = 2.0  # standard errors that a lead must exceed
-# "Better" also needs this share of the logs' own lead over a very poor policy.
+# "Better" also needs this share of the logs' own lead over a very poor policy, and the model's
+# held-out error as a further share.
 LEAST_GAIN = 0.1
 # An earlier candidate wins if it gives up at most this share of the best gain, per unit of
 # caution and of the model's held-out error.
@@ -67,7 +68,8 @@ def decide(
     deliver = not fall_back or (beats_clone and not doubts)
     delivered = learned if deliver else cloned
     margin = ERRORS * logs.standard_error + judge.horizon * max(0.0, float(bias.mean()))
-    margin += LEAST_GAIN * max(0.0, logs.mean_return - judge.horizon * judge.poor.per_step)
+    least_gain = LEAST_GAIN + judge.usual.relative_error
+    margin += least_gain * max(0.0, logs.mean_return - judge.horizon * judge.poor.per_step)
     bar = max(logs.mean_return, float(behaviour.cautious.mean())) + margin
     better = deliver and not doubts and _lead(learned.cautious, bar) > 0
     names = ["clone", *(f"candidate {index + 1}" for index in range(len(candidates)))]

@@ -84,7 +84,8 @@ LARGE_SIZES: Values = {
     "dynamics.layer_norm": False,
     "judge.hidden": (112, 112, 112, 112),
     "judge.steps": 100,
-    "judge.weight_decay": 0.1,
+    "judge.weight_decay": 0.2,
+    "judge.extrapolates": True,
     "judge.clone_steps": 6000,
 }
 POLICY_SIZES: Values = {

@@ -37,8 +37,8 @@ def judge_settings(config: Config) -> DynamicsConfig:
     judge = config.judge
     return DynamicsConfig(
         judge.members, judge.members, judge.hidden, judge.epochs, judge.steps, judge.batch_size,
-        lr=8e-3, weight_decay=judge.weight_decay, linear_part=False, layer_norm=True,
-        optimiser="soap",
+        lr=8e-3, weight_decay=judge.weight_decay, optimiser="soap",
+        linear_part=judge.extrapolates, layer_norm=not judge.extrapolates,
     )  # fmt: skip
 
 

@@ -22,6 +22,7 @@ SHARED_STAGES = {
         "judge.steps",
         "judge.batch_size",
         "judge.weight_decay",
+        "judge.extrapolates",
     ),
 }
 

@@ -80,7 +80,8 @@ STAMPS = [
     "%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M", "%m/%d/%Y %I:%M:%S %p", "%d-%b-%y %H:%M:%S", "%H:%M",
     "%Y%m%d%H%M%S", "%Y%m%d%H%M", "%Y%m%dT%H%M%S", "%y%m%d%H%M%S", "%m/%d %H:%M:%S",
     "%b %d %H:%M:%S", "%Y-%m-%d %H:%M:%S CET", "%Y-%m-%dT%H:%M:%S-05:00 New_York",
-    "%a %b %d %H:%M:%S UTC %Y", "%H%M%S",
+    "%a %b %d %H:%M:%S UTC %Y", "%H%M%S", "DT#%Y-%m-%d-%H:%M:%S",
+    "%Y-%m-%d %H:%M (Eastern Standard Time)",
 ]  # fmt: skip
 
 
@@ -212,6 +213,16 @@ def test_events_between_samples_count_by_their_share_of_the_interval(tmp_path):
     for temp in (np.nan, 21.0):  # an event's row may also hold the other columns
         text = pd.concat([LOG, events.assign(temp=temp)]).sort_values("time").to_csv(index=False)
         assert_is(read(tmp_path, text), expected)
+
+
+def test_a_line_of_text_between_samples_leaves_no_gap(tmp_path):
+    event = "2023-12-31 21:20:00,Door opened\n2023-12-31 21:30:00"
+    assert_is(read(tmp_path, CSV.replace("2023-12-31 21:30:00", event)))
+
+
+def test_rows_of_labels_may_hold_numbers(tmp_path):
+    body = LOG.assign(time=900 * LOG.index).to_csv(index=False, header=False)
+    assert_is(read(tmp_path, "time,temp,valve\nAddress,100,102\ns,C,%\n" + body))
 
 
 def test_tags_with_their_own_stamps_meet_on_the_states_grid(tmp_path):

@@ -18,7 +18,7 @@ _NUMBER = re.compile(
     rf"|.*\d:\d\d.*|.*\b({_MONTH})[a-z]*\b.*\d\d.*",
     re.IGNORECASE,
 )
-COMMENT_MARK = re.compile(r"(#+|%+|//|!)(?! of\b)\s*((fields|columns):\s*)?", re.IGNORECASE)
+COMMENT_MARK = re.compile(r"(#+|%+|;+|//|!)(?! of\b)\s*((fields|columns):\s*)?", re.IGNORECASE)
 
 Row = list[str]
 

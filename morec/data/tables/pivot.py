@@ -8,6 +8,7 @@ import pandas as pd
 
 from morec.data import unpack
 from morec.data.tables import header, times
+from morec.data.tables.cells import SWITCH_WORDS
 from morec.data.tables.sheets import Sheet
 from morec.data.tables.spec import TableSpec, key_of
 from morec.data.tables.tidy import text_of
@@ -37,8 +38,11 @@ def tag_column(sheet: Sheet, wanted: Sequence[str]) -> str | None:
         ):
             return name
         values = [own for own in sheet.names if VALUE_NAME.search(key_of(own))]
-        plausible = TAG_NAME.search(key_of(name)) and 1 < len(tags) <= len(column) / 2
-        if not wanted and plausible and values and name not in values:
+        by_names = TAG_NAME.search(key_of(name)) and values and name not in values
+        only_way = (
+            len(sheet.names) == 3 and not text_of(column).str.lower().isin(SWITCH_WORDS).any()
+        )
+        if not wanted and (by_names or only_way) and 1 < len(tags) <= len(column) / 2:
             return name
     return None
 

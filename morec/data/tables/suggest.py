@@ -94,7 +94,7 @@ def _roles(signals: pd.DataFrame, spec: TableSpec) -> TableSpec:
     states = [name for name in main if name not in actions and dense[name]]
     context = [name for name in context if name not in main and dense[name]]
     first = next((name for name in states if says(names.STATE_WORDS, name)), states[0])
-    target = spec.target or (() if spec.reward else (f"{first}={signals[first].median():.3g}",))
+    target = spec.target or (() if spec.reward else (f"{first}={signals[first].median():.5g}",))
     return replace(
         spec,
         state=tuple(states),

@@ -78,18 +78,23 @@ def _without_remarks(name: str, grid: pd.DataFrame, width: int, notes: list[str]
     return grid[~marked | full]
 
 
+def _is_stamp(cell: object) -> bool:
+    return bool(re.search(r"\d[-/:]\d", str(cell)))
+
+
 def _label_rows(grid: pd.DataFrame) -> int:
     """How many first rows have words, or no time, where later rows have numbers."""
     head = [_cells(grid, position) for position in range(min(len(grid), MOST_LABEL_ROWS + 20))]
     if len(head) < 2:
         return 0
     numeric = np.flatnonzero(np.mean([list(map(is_number, row)) for row in head[-20:]], 0) >= 0.5)
-    stamped = 0 in numeric and bool(re.search(r"\d[-/:]\d", head[-1][0]))
+    stamped = 0 in numeric and _is_stamp(head[-1][0])
 
     def holds_labels(row: list[str]) -> bool:
         cells = [row[column] for column in numeric]
         numbers, words = sum(map(is_number, cells)), sum(map(bool, cells))
-        return not is_number(cells[0]) and (stamped or (words > 0 and words >= 2 * numbers + 1))
+        titled = stamped or (0 in numeric and row[0] != "")  # as in "Address,100,102"
+        return not is_number(cells[0]) and (titled or words > 2 * numbers)
 
     return len(list(takewhile(holds_labels, head[: MOST_LABEL_ROWS * (len(numeric) > 0)])))
 
@@ -110,7 +115,10 @@ def blank_cut_lines(
     if short.any():
         where = listed(cells.index[short].tolist(), "line")
         notes.append(f"{name}: left out the incomplete {where}, as when a logger is cut off.")
+        # Its time may stay: if it lies between two samples, it is an event, and leaves no gap.
+        first = cells.iloc[:, 0].where(~short | (counts > 1) & _is_stamp(cells.iloc[0, 0]))
         cells = cells.where(~short, None, axis=0)
+        cells.isetitem(0, first)
     return cells.iloc[:-1] if short.iloc[-1] else cells
 
 

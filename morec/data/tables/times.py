@@ -127,6 +127,11 @@ def _stamps(sheet: Sheet, column: pd.Series, text: pd.Series, spelling: str | No
             r"(:\d\d),(\d)", r"\1.\2", regex=True
         )
         text = text.str.replace(r"(\d:\d\d:\d\d):(\d{3})", r"\1.\2", regex=True)
+        text = text.str.replace(r"^L?DT#([\d-]{10})-", r"\1 ", regex=True)  # IEC 61131's
+        for season, zone in (("Standard", "WET"), ("Daylight|Summer", "WEST")):  # an hour apart
+            text = text.str.replace(
+                rf"\(?(?:[A-Z][a-z.]+ )+(?:{season}) Time\)?$", zone, regex=True
+            )
         text = text.str.replace(r" ?(?:GMT|UTC)([-+]\d\d)", r"\1", regex=True)
     text, zones = _without_zones(text)
     if spelling is not None:
