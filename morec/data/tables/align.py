@@ -50,8 +50,10 @@ def usual_interval(steps: np.ndarray) -> float:
 
 def _is_regular(times: np.ndarray) -> bool:
     steps = np.diff(times[~np.isnan(times)])
-    usual = np.median(steps) if len(steps) > 2 else np.nan
-    return bool(np.sum(np.abs(steps - usual) <= ON_TIME * usual) > 0.8 * len(steps))
+    if len(steps) <= 2:
+        return False
+    usual = np.median(steps)
+    return bool(np.mean(np.abs(steps - usual) <= ON_TIME * usual) > 0.8)
 
 
 def _logged_on_change(log: Log, name: str, is_state: bool, pivoted: bool) -> bool:
@@ -67,7 +69,7 @@ def _logged_on_change(log: Log, name: str, is_state: bool, pivoted: bool) -> boo
     if is_state:  # a sensor that drops out looks the same, unless the file has no grid at all
         return pivoted and log.time is not None and not _is_regular(log.time[filled])
     stretches = np.count_nonzero(filled[:-1] & ~filled[1:])
-    return pivoted or filled.mean() < 0.2 or (filled.mean() < SPARSE and stretches >= 3)
+    return bool(pivoted or filled.mean() < (SPARSE if stretches >= 3 else 0.2))
 
 
 def align(log: Log, spec: TableSpec, name: str, pivoted: bool, notes: list[str]) -> Log:
