@@ -1,5 +1,6 @@
 """Trains a grid of tasks, methods and seeds, and keeps one small result file per run."""
 
+import hashlib
 import json
 import multiprocessing
 import re
@@ -25,6 +26,7 @@ from reproduce import benchmarks, cluster
 from reproduce.common import hardware
 
 FORMAT_VERSION = 2
+LONGEST_VARIANT = 140
 METHODS: dict[str, dict[str, Any]] = {
     "morec-mopo": {},
     "morec-mobile": {"algo": "mobile"},
@@ -69,7 +71,10 @@ class Group:
 
     def name(self, method: str, kind: str) -> str:
         recipe = "" if self.budget == "paper" else "default"  # apart from morec 0.1's results
-        parts = self.task, kind, method, recipe, self.budget, self.variant, f"seed{self.seed}"
+        variant = self.variant
+        if len(variant) > LONGEST_VARIANT:  # a file's name is limited
+            variant = hashlib.sha256(variant.encode()).hexdigest()[:16]
+        parts = self.task, kind, method, recipe, self.budget, variant, f"seed{self.seed}"
         return re.sub(r"[^\w.=-]+", "_", "_".join(filter(None, parts)))
 
     def missing(self) -> list[str]:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -135,7 +136,9 @@ def judge(run: Run) -> Verdict:
     reseed(run.config.seed, "verdict")
     candidates, clone = load_candidates(run), problem.load_clone(run)
     verdict = judge_candidates(run, make_judge(run), candidates, clone, run.config.judge.fall_back)
-    run.save("verdict", {}, verdict.figures)
+    run.save(
+        "verdict", {"candidate": np.array([verdict.figures["candidate"] or 0])}, verdict.figures
+    )
     delivered = clone if verdict.choice is None else candidates[verdict.choice]
     run.save("policy", arrays_of(delivered), run.info("candidates"))
     return verdict

@@ -15,7 +15,9 @@ from morec.data.tables.tidy import text_of
 from morec.data.unpack import limit
 from morec.errors import MorecError, nearest
 
-TAG_NAME = re.compile(r"tag|entity|name|point|sensor|signal|variable|channel|field|metric|item|key")
+TAG_NAME = re.compile(
+    r"^tag|tag$|entity|name|point|sensor|signal|variable|channel|field|metric|item|key"
+)
 VALUE_NAME = re.compile(r"value|^val$|wert|^state$|reading")
 QUALITY_NAME = re.compile(r"quality|status|qualität")
 BAD_QUALITY = r"(?i).*(?:bad|uncertain|questionable|invalid|error|fail)|false"
@@ -39,9 +41,8 @@ def tag_column(sheet: Sheet, wanted: Sequence[str]) -> str | None:
             return name
         values = [own for own in sheet.names if VALUE_NAME.search(key_of(own))]
         by_names = TAG_NAME.search(key_of(name)) and values and name not in values
-        only_way = (
-            len(sheet.names) == 3 and not text_of(column).str.lower().isin(SWITCH_WORDS).any()
-        )
+        words = not any(header.is_number(tag) or tag.lower() in SWITCH_WORDS for tag in tags[:50])
+        only_way = len(sheet.names) == 3 and words
         if not wanted and (by_names or only_way) and 1 < len(tags) <= len(column) / 2:
             return name
     return None

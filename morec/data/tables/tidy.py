@@ -90,10 +90,14 @@ def _label_rows(grid: pd.DataFrame) -> int:
     numeric = np.flatnonzero(np.mean([list(map(is_number, row)) for row in head[-20:]], 0) >= 0.5)
     stamped = 0 in numeric and _is_stamp(head[-1][0])
 
+    firsts = [row[0] for row in head]
+
     def holds_labels(row: list[str]) -> bool:
         cells = [row[column] for column in numeric]
         numbers, words = sum(map(is_number, cells)), sum(map(bool, cells))
-        titled = stamped or (0 in numeric and row[0] != "")  # as in "Address,100,102"
+        titled = stamped or (
+            0 in numeric and row[0] != "" and firsts.count(row[0]) == 1
+        )  # as in "Address,100,102"
         return not is_number(cells[0]) and (titled or words > 2 * numbers)
 
     return len(list(takewhile(holds_labels, head[: MOST_LABEL_ROWS * (len(numeric) > 0)])))

@@ -98,12 +98,12 @@ def _compact(text: pd.Series, column: pd.Series, plain: np.ndarray | None) -> np
 
 
 def _evenness(times: np.ndarray) -> float:
+    """The share of steps that are near the usual one. Tags may share a time."""
     steps = np.diff(times[~np.isnan(times)])
-    return (
-        float(np.mean(np.abs(steps - np.median(steps)) <= np.abs(np.median(steps)) / 2))
-        if len(steps)
-        else 0
-    )
+    if not steps.any():
+        return 0.0
+    steps = steps[steps != 0]
+    return float(np.mean(np.abs(steps - np.median(steps)) <= np.abs(np.median(steps)) / 2))
 
 
 def _unwrapped(times: np.ndarray, period: float) -> np.ndarray:
@@ -112,7 +112,7 @@ def _unwrapped(times: np.ndarray, period: float) -> np.ndarray:
     if period < np.inf and known.any():
         times = times.copy()
         steps = np.diff(times[known], prepend=times[known][0])
-        sign = -1 if np.median(steps) < 0 else 1
+        sign = -1 if np.sign(steps).sum() < 0 else 1
         times[known] += sign * period * np.cumsum(sign * steps < -period / 2)
     return times
 
