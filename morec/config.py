@@ -73,16 +73,16 @@ class DynamicsConfig(_Checked):
     """Weight the likelihood by the detached variance to this power. 0 is Eq. 1 itself."""
     linear_part: Open[bool] = _OPEN
     """Fit a linear model first, and let the networks correct it. None: by the recipe."""
-    layer_norm: bool = False
-    """Normalise the hidden layers."""
-    optimiser: Literal["adam", "soap"] = "adam"
-    """SOAP needs a tenth of Adam's steps."""
     bootstrap: bool = False
     """Fit each member on its own resample of the data."""
     patience: int = _within(0, 0)
     """Stop after this many epochs in which no member improved by 1%. 0 never stops early."""
     holdout: int = _within(5000, 1)
     """Rows kept from both the model and the reward, at most a fifth of the data."""
+    layer_norm: bool = False
+    """Normalise the hidden layers."""
+    optimiser: Literal["adam", "soap"] = "adam"
+    """SOAP needs a tenth of Adam's steps."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -150,11 +150,6 @@ class RolloutConfig(_Checked):
     """Softmax temperature; 0 is argmax. None: the paper's for its recipe's tasks, else 0."""
     min_reward: float = _within(0.6, 0)
     """A rollout stops at a dynamics reward under this (r_min). 0 never stops."""
-    stop_on: Open[Literal["both", "reward", "disagreement", "nothing"]] = _OPEN
-    """What makes a step doubtful: a low dynamics reward, the elites' disagreement, or both."""
-    doubt_cost: Open[tuple[float, ...]] = _within(None, 0)
-    """For each candidate, the share of its future that a step forfeits per unit of doubt and of
-    the model's held-out error."""
     soft_stop: Open[float] = _within(None, 0, 1)
     """A step just above r_min forfeits this share of its future value, and a typical one none.
     It takes the place of the doubt's cost. None is 0."""
@@ -163,6 +158,11 @@ class RolloutConfig(_Checked):
     one very poor reward, and then the critic's value. auto: by the recipe and the rewards' sign."""
     keep_epochs: int = _within(5, 1)
     """Epochs of full-length rollouts that the model buffer holds."""
+    stop_on: Open[Literal["both", "reward", "disagreement", "nothing"]] = _OPEN
+    """What makes a step doubtful: a low dynamics reward, the elites' disagreement, or both."""
+    doubt_cost: Open[tuple[float, ...]] = _within(None, 0)
+    """For each candidate, the share of its future that a step forfeits per unit of doubt and of
+    the model's held-out error."""
 
 
 @dataclass(frozen=True)
@@ -179,11 +179,6 @@ class SacConfig(_Checked):
     """Share of each batch from the data. None is 0.05, or as published."""
     beta: Open[float] = _within(None, 0)
     """Weight of the uncertainty penalty. None: by the recipe, or as published."""
-    own_units: Open[bool] = _OPEN
-    """Rewards and β keep the task's units. None: on a task, if β is published or given."""
-    reach: Open[tuple[float, ...]] = _within(None, 0)
-    """For each candidate, how far it may act from the clone, in the logged actions' own spread.
-    0 learns one policy from scratch."""
     penalise_once: Open[bool] = _OPEN
     """Charge MOBILE's penalty as a row is made, not at each update. None: with n-step returns."""
     hidden: tuple[int, ...] = _within((256, 256), 1)
@@ -206,15 +201,20 @@ class SacConfig(_Checked):
     """First entropy weight."""
     fixed_alpha: Open[float] = _within(None, 0, 1)
     """Hold the entropy weight here; 0 tunes it. None is 0, or as published."""
-    target_entropy: Open[float] = _within(None, -math.inf, 0.69)
-    """The policy's entropy per action. None is -1 from scratch. For candidates it is counted from
-    the logarithm of the logged actions' spread, and None goes by the recipe."""
     entropy_backup: Open[bool] = _OPEN
     """Put the entropy bonus in the critic's target. None: by the recipe, or as published."""
     actor_every: int = _within(2, 1)
     """Critic updates per actor update."""
     lookahead: Open[int] = _within(None, 1, 100)
     """Model steps in a critic's target (n-step returns). None: by the recipe."""
+    own_units: Open[bool] = _OPEN
+    """Rewards and β keep the task's units. None: on a task, if β is published or given."""
+    reach: Open[tuple[float, ...]] = _within(None, 0)
+    """For each candidate, how far it may act from the clone, in the logged actions' own spread.
+    0 learns one policy from scratch."""
+    target_entropy: Open[float] = _within(None, -math.inf, 0.69)
+    """The policy's entropy per action. None is -1 from scratch. For candidates it is counted from
+    the logarithm of the logged actions' spread, and None goes by the recipe."""
 
 
 @dataclass(frozen=True)
@@ -231,10 +231,10 @@ class LogsConfig(_Checked):
     """Lowest allowed value of each action. None is the task's, or the lowest logged."""
     action_high: tuple[float, ...] | None = _within(None, -math.inf)
     """Highest allowed value of each action. None is the task's, or the highest logged."""
-    study_columns: Open[bool] = _OPEN
-    """Hold set points still in the model, and hide columns that only grow. None: by the recipe."""
     fit_budget: bool = True
     """Let the default recipe fit the quick budget's sizes and rates to the data."""
+    study_columns: Open[bool] = _OPEN
+    """Hold set points still in the model, and hide columns that only grow. None: by the recipe."""
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,7 @@ def load_dataset(
         source = source[0]  # NeoRL's get_dataset returns (training, validation)
     sources = list(source) if isinstance(source, list | tuple) else [source]
     named = None if task is None or task.lower() == "none" else get_task(task)
-    reference = reference_returns and checked_reference(reference_returns)
+    reference = None if reference_returns is None else checked_reference(reference_returns)
     spec, functions = TableSpec.from_keywords(columns)
     found, notes = _contents_of(sources)
     if found and all(not isinstance(part, Content) or part.is_table for part in found):

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from helpers import TINY, cli, point_mass
 
 import morec
+from morec.config import SECTIONS
 
 FOLDERS = sorted(Path(__file__).parent.glob("format-*"))
 
@@ -61,6 +63,11 @@ def test_an_unfinished_run_of_format_1_says_how_to_go_on_and_that_works(earlier,
     assert morec.train(point_mass(), TINY, tmp_path / "new", reuse=earlier).finished
 
 
-def test_every_released_setting_is_still_taken():
+def test_every_released_setting_is_still_taken_also_by_position():
+    for name, section in SECTIONS.items():
+        then = [
+            key.partition(".")[2] for key in settings_of_format_1() if key.startswith(name + ".")
+        ]
+        assert [spec.name for spec in fields(section)][: len(then)] == then
     released = settings_of_format_1()
     assert morec.Config(budget="smoke").override(released).sac.epochs == 2
