@@ -67,7 +67,8 @@ class Judge:
         # +1 or -1 for the columns with which the reward rises or falls, else 0.
         r, s = (x - x.mean(dim=0) for x in (data.r[:, None], data.s_next))
         paid = torch.cosine_similarity(r, s, dim=0)  # their correlation
-        self.paying = paid.sign() * (paid.abs() > PAYING_CORRELATION) * self.config.fear_cliffs
+        wary = self.config.fear_cliffs and self.problem.target is None  # its reward hides nothing
+        self.paying = paid.sign() * (paid.abs() > PAYING_CORRELATION) * wary
         self.edge = (self.paying * data.s_next).quantile(CLIFF_QUANTILE, dim=0)
         self.width = ((self.paying * data.s_next).amax(0) - self.edge).clamp(min=LEAST_CLIFF_WIDTH)
         self.reward_spread = float(data.r.std(correction=0))
