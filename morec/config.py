@@ -235,6 +235,40 @@ class LogsConfig(_Checked):
     """Let the default recipe fit the quick budget's sizes and rates to the data."""
     study_columns: Open[bool] = _OPEN
     """Hold set points still in the model, and hide columns that only grow. None: by the recipe."""
+    max_move: tuple[str, ...] = ()
+    """The largest change of an action in one control step, as in valve=15."""
+    integral: bool = False
+    """Remove a steady offset from the targets."""
+    integral_time: float = _within(25.0, 1)
+    """Control steps in which the integral adds as much as the policy's answer to an error."""
+    ends: Literal["auto", "trip", "success"] = "auto"
+    """What a terminal row means. After a trip, very poor rewards go on. auto: by the rewards."""
+
+    @property
+    def has_memory(self) -> bool:
+        return bool(self.max_move) or self.integral
+
+
+@dataclass(frozen=True)
+class RefineConfig(_Checked):
+    """With --target, a further candidate that descends the error's gradient through the model."""
+
+    epochs: Open[int] = _within(None, 0)
+    """Rounds of refining. None is 0, or by the recipe."""
+    updates: int = _within(50, 1)
+    """Gradient steps per round."""
+    rollouts: int = _within(48, 2)
+    """Rollouts per gradient step."""
+    horizon: int = _within(32, 2)
+    """Control steps that a gradient passes through."""
+    lr: float = _within(6e-3, 0)
+    """Peak learning rate."""
+    travel_cost: float = _within(0.25, 0)
+    """A move by half an action's range costs as much as so many steps at the logs' mean error."""
+    doubt_cost: float = _within(0.002, 0)
+    """Steps at the logs' mean error, per unit of doubt."""
+    mismatch: float = _within(0.25, 0, 1)
+    """Each rollout's actuators are off in gain by up to this share, and carry a load."""
 
 
 @dataclass(frozen=True)
@@ -291,6 +325,7 @@ SECTIONS: dict[str, Any] = {
     "sac": SacConfig,
     "logs": LogsConfig,
     "judge": JudgeConfig,
+    "refine": RefineConfig,
     "speed": SpeedConfig,
 }
 
@@ -307,6 +342,7 @@ BUDGETS: dict[str, dict[str, dict[str, Any]]] = {
         },
         "sac": {"epochs": 3, "updates": 100, "hidden": (64, 64)},
         "judge": {"hidden": (32, 32), "epochs": 3, "rollouts": 4, "clone_steps": 300},
+        "refine": {"updates": 2, "horizon": 8},
         "speed": {"precision": "float32", "compile": False},
     },
     "quick": {},
@@ -372,6 +408,7 @@ AS_IN_THE_PAPER: dict[str, Any] = {
     "judge.caution": 2.0,
     "judge.fear_cliffs": True,
     "judge.fall_back": False,
+    "refine.epochs": 0,
 }
 ROLLOUT_STARTS = {"smoke": 20, "quick": 256, "paper": 2000}
 
@@ -405,6 +442,7 @@ class Config(_Checked):
     recipe: Open[Recipe] = _OPEN
     """paper is Algorithm 1 as printed. None is default, or paper with that budget."""
     judge: JudgeConfig = _OPEN
+    refine: RefineConfig = _OPEN
     # The settings that `override` was given. They count as the user's even at their default.
     named: tyro.conf.Suppress[frozenset[str]] = field(
         default=frozenset(), compare=False, repr=False
@@ -446,6 +484,8 @@ class Config(_Checked):
             section, _, name = key.rpartition(".")
             if key in ("sac.reach", "rollout.doubt_cost") and isinstance(value, int | float):
                 value = (value,)
+            if key == "logs.max_move" and isinstance(value, Mapping | str):
+                value = [value] if isinstance(value, str) else [f"{c}={value[c]}" for c in value]
             (nested[section] if section else top)[name] = (
                 tuple(value) if isinstance(value, list) else value
             )

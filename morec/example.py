@@ -1,4 +1,4 @@
-"""`python -m morec.example FOLDER` writes the tutorial's logs: a simulated water tank."""
+"""`python -m morec.example FOLDER` writes simulated logs: of a tank, or with --room of a room."""
 
 import argparse
 import csv
@@ -38,15 +38,52 @@ def write_logs(folder: Path, seed: int = 0) -> None:
                 level = next_level(level, pump)
 
 
+def next_room(state: np.ndarray, valve: np.ndarray, outside: np.ndarray) -> np.ndarray:
+    """The room's and the radiator's temperature in °C, five minutes later. The valve is in %."""
+    room, radiator = state.T
+    heat = 0.02 * (radiator - room)
+    following = room + heat - 0.025 * (room - outside), radiator + 0.08 * valve.T[0] - 10 * heat
+    return np.column_stack(following)
+
+
+def write_room_logs(folder: Path, seed: int = 0) -> None:
+    """Three weeks under a sluggish PI controller. Twice a week, someone sets the valve by hand."""
+    rng, rows = np.random.default_rng(seed), 7 * 288
+    folder.mkdir(parents=True)
+    for week in range(1, 4):
+        wanted = np.repeat(rng.integers(18, 24, rows // 96), 96)
+        weather = np.interp(np.arange(rows), np.linspace(0, rows, 15), rng.uniform(0, 10, 15))
+        outside = np.round(weather - 3 * np.cos(np.arange(rows) * 2 * np.pi / 288), 1)
+        manual, state, integral, valve = (
+            rng.integers(rows, size=2),
+            np.array([[20.0, 40]]),
+            50.0,
+            50.0,
+        )
+        with (folder / f"week{week}.csv").open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file)
+            writer.writerow(["time", "room", "outside", "wanted", "valve"])
+            for row in range(rows):
+                room = round(state[0, 0] + rng.normal(0, 0.03), 2)
+                if row in manual:
+                    valve = integral = rng.uniform(30, 70)
+                elif not ((manual < row) & (row < manual + 36)).any():
+                    integral = np.clip(integral + 0.15 * (wanted[row] - room), 0, 100)
+                    valve = np.clip(integral + 6 * (wanted[row] - room), 0, 100)
+                writer.writerow([300 * row, room, outside[row], wanted[row], round(valve, 1)])
+                state = next_room(state, np.array([[round(valve, 1)]]), outside[row])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m morec.example", description=__doc__)
     parser.add_argument("folder", type=Path, help="a new folder")
-    folder = parser.parse_args().folder
+    parser.add_argument("--room", action="store_true", help="the tutorial's heated room")
+    folder = (args := parser.parse_args()).folder
     try:
-        write_logs(folder)
+        (write_room_logs if args.room else write_logs)(folder)
     except OSError as error:
         sys.exit(f"Cannot write to {folder} ({error.strerror}). Name a new folder.")
-    print(f"Wrote {LOGS} logs of {ROWS} rows to {folder}.")
+    print(f"Wrote {len(list(folder.iterdir()))} logs to {folder}.")
 
 
 if __name__ == "__main__":

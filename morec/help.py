@@ -8,7 +8,8 @@ The same command again resumes a run.
 
 examples:
   morec train hopper-medium-v2
-  morec train logs/ --time time --state level --action pump --target level=50
+  morec train logs/ --time time --state room --context outside --action valve \\
+      --target room=wanted --max-move valve=15 --integral
 
 the data:
   DATA                       a task's name, a Minari id, an HDF5 or .npz file, or tables
@@ -21,7 +22,7 @@ the columns of a table (`morec inspect DATA` suggests them):
   --state COL...             measured, and influenced by the actions
   --action COL...            set by the controller
   --context COL...           measured, but not controlled
-  --target COL=VALUE...      set points to hold
+  --target COL=VALUE...      set points: each a number, or the column that logs it
   --reward COL               or else the column to maximise
   --time COL, --date COL     the time, and the date if it has a column of its own
   --episode COL              a label that changes between episodes
@@ -31,9 +32,12 @@ the columns of a table (`morec inspect DATA` suggests them):
   --hold COL...              columns that are logged only when they change
 
 the controller:
+  --max-move COL=STEP...     the largest change of an action in one control step
+  --integral                 remove a steady offset from the targets
+  --ends trip|success        what a terminal row means; by default from the rewards
   --action-low X...          the lowest allowed actions; by default the lowest logged
   --action-high X...         the highest allowed actions
-  --history N                readings that the policy sees (1)
+  --history N                readings that the policy sees; 1 unless it has a memory
   --step N                   logged rows per control step; by default from the data
 
 the method:

@@ -26,4 +26,4 @@ def cloned_policy(data: Transitions, config: Config) -> Policy:
         split = split_data(run, data)
         reseed(config.seed, "clone")
         clone = problem.fit_clone(run, split.train, split.held_out)
-    return Policy(arrays_of(clone), units, config.logs)
+    return Policy(arrays_of(clone), run)

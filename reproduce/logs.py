@@ -77,8 +77,8 @@ def ranking(run: Run, true_return: Callable[[Policy], float]) -> dict[str, Any]:
                 actors.append(actor := copy.deepcopy(parent))
                 for weights in actor.gaussian.net.weights:
                     weights += noise * weights.std() * torch.randn_like(weights)
-        estimates = judge.estimate([actor.mode for actor in actors])
-    true = [true_return(Policy(arrays_of(actor), run.units, run.config.logs)) for actor in actors]
+        estimates = judge.estimate(actors)
+    true = [true_return(Policy(arrays_of(actor), run)) for actor in actors]
     figures: dict[str, Any] = {"policies": len(actors), "true": np.round(true, 1).tolist()}
     for name in ("plain", "cautious"):
         means = [getattr(estimate, name).mean() for estimate in estimates]

@@ -3,6 +3,8 @@
 import argparse
 import json
 import multiprocessing
+import os
+import subprocess
 import sys
 import tempfile
 import time
@@ -20,7 +22,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import morec
 from morec.config import Config
-from morec.errors import require
+from morec.errors import MorecError, require
 from morec.fast import probe
 from morec.fast.distill import DistilledReward, Distilling
 from morec.fast.mode import CHUNK_ROWS, running
@@ -36,10 +38,12 @@ from morec.recipe.reward import make_reward
 from morec.recipe.settings import EXACT, resolve
 from morec.recipe.soft_stop import Usual
 from morec.runs.evaluate import evaluate
+from morec.runs.folder import Run
 from morec.tasks import TASKS
 from reproduce.common import hardware, run_script
 
 TASK = TASKS["halfcheetah-medium-v2"]
+GOOD_SCORE = 28
 CPU = torch.device("cpu")
 # Each adds to the ones before it.
 TECHNIQUES: dict[str, dict[str, Any]] = {
@@ -197,6 +201,30 @@ def stage_figures(rows: int) -> dict[str, float]:
         }
 
 
+def first_run_figures(seed: int) -> dict[str, Any]:
+    """What `make run` does once it has installed, from an empty cache to the verdict."""
+    with tempfile.TemporaryDirectory() as folder:
+        run, env = Run(Path(folder) / "run"), os.environ | {"MOREC_CACHE": folder}
+        env["D4RL_DATASET_DIR"] = folder
+        command = [sys.executable, "-c", "import morec.cli; morec.cli.main()", "train"]
+        command += ["halfcheetah-random-v2", "--offline", f"--seed={seed}", f"--out={run.folder}"]
+        began = time.time()
+        if subprocess.run(command, env=env, stdout=sys.stderr).returncode:
+            raise MorecError("The timed run failed, as it says above.")
+        seconds, epochs = time.time() - began, run.info("candidates")
+        learning_began = run.path("candidates").stat().st_mtime - began - epochs[-1]["seconds"]
+        good = [x["seconds"] for x in epochs if x.get("normalized_score", 0) >= GOOD_SCORE]
+        stages = ("dynamics", "reward", "judge", "candidates")
+        return {
+            "seed": seed,
+            "threads": run.machine.threads,
+            "seconds_to_verdict": seconds,
+            f"seconds_to_score_{GOOD_SCORE}": learning_began + good[0] if good else None,
+            "stage_seconds": {stage: run.info(stage)[-1]["seconds"] for stage in stages},
+            **{key: run.result[key] for key in ("holdout_rmse", "normalized_score", "better")},
+        }
+
+
 def show(figures: dict[str, Any], indent: str = "") -> None:
     for name, value in figures.items():
         if isinstance(value, dict):
@@ -210,9 +238,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument("--techniques", action="store_true", help="time each technique instead")
+    parser.add_argument("--first-run", type=int, metavar="SEED", help="time `make run` instead")
     args = parser.parse_args()
     figures: dict[str, Any] = {"format_version": 1, "hardware": hardware()}
-    if args.techniques:
+    if args.first_run is not None:
+        figures |= first_run_figures(args.first_run)
+    elif args.techniques:
         figures |= {algo: technique_figures(algo) for algo in ("mopo", "mobile")}
     else:
         stages = {}

@@ -174,7 +174,7 @@ class Group:
                 row["epoch"]: round(row["normalized_score"], 1) for row in epochs if "return" in row
             },
         }
-        clone = Policy(run.load("clone"), run.units, run.config.logs)
+        clone = Policy(run.load("clone"), run)
         figures["clone_score"] = benchmarks.evaluate(self.task, clone)["normalized_score"]
         figures |= benchmarks.evaluate(self.task, morec.load_policy(run))
         if run.config.filter:

@@ -1,4 +1,11 @@
-"""Records a random policy in a task's simulator."""
+"""Records a random policy in a task's simulator, in shards that the cores share."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 
@@ -7,13 +14,47 @@ from morec.errors import MorecError
 from morec.progress import progress
 from morec.tasks import get_task
 
+Arrays = dict[str, np.ndarray]
 MOST_ROWS = 100_000_000
+SHARD_ROWS = 125_000  # fixed, so that the data does not depend on the number of cores
 
 
-def collect(task: str, rows: int, seed: int = 0) -> dict[str, np.ndarray]:
+def collect(task: str, rows: int, seed: int = 0) -> Arrays:
     """D4RL's six arrays, with uniform actions as in its `random` sets."""
     if not 1 <= rows <= MOST_ROWS or seed < 0:
         raise MorecError(f"Collect from 1 to {MOST_ROWS:,} rows, with a seed of 0 or more.")
+    task, firsts = get_task(task).name, range(0, rows, SHARD_ROWS)
+    if len(firsts) == 1:
+        return _record(task, rows, seed)
+    arrays: Arrays = {}
+    with ThreadPoolExecutor(os.cpu_count()) as pool, progress("collect", rows) as report:
+        jobs = [(task, min(SHARD_ROWS, rows - first), seed + (first << 32)) for first in firsts]
+        for first, shard in zip(firsts, pool.map(_record_apart, jobs), strict=True):
+            last = first + len(shard["rewards"])
+            shard["timeouts"][-1] |= last < rows and not shard["terminals"][-1]
+            arrays = arrays or {
+                k: np.empty((rows, *x.shape[1:]), x.dtype) for k, x in shard.items()
+            }
+            for key, array in shard.items():
+                arrays[key][first:last] = array
+            report(last)
+    return arrays
+
+
+def _record_apart(job: tuple[str, int, int]) -> Arrays:
+    """In a process of its own. multiprocessing would run the caller's script again."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "shard.npz"
+        command = [sys.executable, "-m", __name__, *map(str, job), str(path)]
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+        if done.returncode:
+            cause = done.stderr.strip().rpartition("\n")[2] or "it was stopped"
+            raise MorecError(f"Recording {job[0]} failed: {cause}. Try again, or with fewer rows.")
+        with np.load(path) as stored:
+            return dict(stored)
+
+
+def _record(task: str, rows: int, seed: int) -> Arrays:
     obs_dim, action_dim = get_task(task).sizes
     env = make_env(task)
     actions = np.random.default_rng(seed).uniform(-1, 1, (rows, action_dim)).astype(np.float32)
@@ -21,15 +62,12 @@ def collect(task: str, rows: int, seed: int = 0) -> dict[str, np.ndarray]:
     rewards = np.empty(rows, np.float32)
     terminals, timeouts = np.empty((2, rows), bool)
     current, _ = env.reset(seed=seed)
-    with progress("collect", rows) as report:
-        for row in range(rows):
-            obs[row] = current
-            current, rewards[row], fallen, timeouts[row], _ = env.step(actions[row])
-            next_obs[row], terminals[row] = current, fallen and not timeouts[row]
-            if fallen or timeouts[row]:
-                current, _ = env.reset()
-            if (rows - 1 - row) % 5000 == 0 and row:
-                report(row + 1)
+    for row in range(rows):
+        obs[row] = current
+        current, rewards[row], fallen, timeouts[row], _ = env.step(actions[row])
+        next_obs[row], terminals[row] = current, fallen and not timeouts[row]
+        if fallen or timeouts[row]:
+            current, _ = env.reset()
     return {
         "observations": obs,
         "actions": actions,
@@ -38,3 +76,7 @@ def collect(task: str, rows: int, seed: int = 0) -> dict[str, np.ndarray]:
         "terminals": terminals,
         "timeouts": timeouts,
     }
+
+
+if __name__ == "__main__":
+    np.savez(sys.argv[4], allow_pickle=False, **_record(sys.argv[1], *map(int, sys.argv[2:4])))

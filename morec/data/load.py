@@ -44,8 +44,8 @@ def load_dataset(
     `reference_returns` are the returns that score 0 and 100.
 
     Tables take the command line's column flags as keywords, as in `state=["T1"], action=["Q1"],
-    target={"T1": 50}`. `reward` and `terminal` may also be functions of (observations, actions,
-    next_observations) that return one value per row.
+    target={"T1": 50}`, where a column's name may stand for the 50. `reward` and `terminal` may also
+    be functions of (observations, actions, next_observations) that return one value per row.
     """
     if isinstance(source, tuple) and source and isinstance(source[0], Mapping):
         source = source[0]  # NeoRL's get_dataset returns (training, validation)

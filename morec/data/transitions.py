@@ -40,6 +40,16 @@ class Transitions:
     def episode_lengths(self) -> np.ndarray:
         return np.diff(self.episode_starts, append=len(self))
 
+    @property
+    def typical_length(self) -> float:
+        """The length of the episode that a typical row lies in."""
+        return float(np.median(np.repeat(self.episode_lengths, self.episode_lengths)))
+
+    @property
+    def state_count(self) -> int:
+        """A reading's further columns are given from outside: the context, then set points."""
+        return len(self.about.get("state", ())) or self.observations.shape[1]
+
     @cached_property
     def checksum(self) -> str:
         digest = hashlib.sha256()

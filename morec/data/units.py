@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from morec.config import LogsConfig
+from morec.data.ends import reward_after_end
 from morec.data.transitions import Transitions
 from morec.errors import MorecError
 
@@ -31,7 +32,7 @@ class Units:
         shift, scale = _moments(data.rewards)
         if data.terminals.any():  # a shift would change whether ending an episode pays
             size = np.hypot(shift, scale * (data.rewards.max() > data.rewards.min()))
-            shift, scale = np.array(0.0), np.where(size > 0, size, 1.0)
+            shift, scale = np.array(reward_after_end(data, config)), np.where(size > 0, size, 1.0)
         return Units(*_moments(data.observations), *_action_bounds(data, config), shift, scale)
 
     def observations(self, x: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from morec.errors import MorecError
 STEP_CHOICES = (1, 2, 5, 10, 20, 30, 60)
 FEWEST_STEPS = 50  # per episode, at a step that is chosen automatically
 NOTICEABLE = 0.05  # change per step, in standard deviations
+NOTICEABLE_WITH_A_TARGET = 0.02  # the policy is then refined along a gradient, which sees finer
 HISTORY_CHOICES = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 MOST_COLUMNS = 256  # of a window that is chosen automatically
 BLOCK = 50  # rows that are held out together
@@ -53,8 +54,8 @@ class Windows:
         data, units = self.data, self.units
         reading = units.observations(data.observations[first])
         next_reading = units.observations(data.next_observations[last])
-        if context := len(data.about.get("context", ())):
-            next_reading[:, -context:] = reading[:, -context:]  # the model takes it as given
+        given = slice(data.state_count, None)
+        next_reading[:, given] = reading[:, given]  # the model does not predict them
         next_reading[:, units.held] = reading[:, units.held]
         action = units.actions(self._mean(data.actions, first, last))
         pairs = [reading, action]
@@ -78,9 +79,10 @@ def choose_step(data: Transitions, units: Units) -> int:
 
     Faster steps bury an action's effect in that noise, and put its payoff beyond the horizon.
     """
-    states, chosen = len(data.about["state"]), 1
+    states, chosen = data.state_count, 1
+    enough = NOTICEABLE_WITH_A_TARGET if "target" in data.about else NOTICEABLE
     for step in STEP_CHOICES:
-        if step * FEWEST_STEPS > _typical_length(data):
+        if step * FEWEST_STEPS > data.typical_length:
             break
         chosen, (first, last) = step, Windows(data, units, 1, 2 * step).rows()
         early, late = (
@@ -90,24 +92,21 @@ def choose_step(data: Transitions, units: Units) -> int:
         )
         # Noise adds the same to the change over one step and over two, so it cancels here.
         motion = (np.square(late).mean(axis=0) - np.square(early).mean(axis=0))[:states] / 3
-        if motion.max() >= NOTICEABLE**2 or np.square(early)[:, :states].mean(axis=0).max() > 0.1:
+        if motion.max() >= enough**2 or np.square(early)[:, :states].mean(axis=0).max() > 0.1:
             break
     return chosen
 
 
-def _typical_length(data: Transitions) -> float:
-    """The length of the episode that a typical row lies in."""
-    return float(np.median(np.repeat(data.episode_lengths, data.episode_lengths)))
+def regressors(present: np.ndarray, *more: np.ndarray) -> np.ndarray:
+    """All the inputs, a constant, and random nonlinear features of `present`."""
+    rng, (rows, width) = np.random.default_rng(0), present.shape
+    mixed = present @ rng.normal(size=(width, 64)) / np.sqrt(width)
+    return np.column_stack([present, np.ones(rows), np.tanh(mixed + rng.normal(size=64)), *more])
 
 
 def unexplained(y: np.ndarray, present: np.ndarray, *more: np.ndarray) -> np.ndarray:
-    """The share of each column's variance that a quick regression leaves, on held-out blocks.
-
-    It is a ridge regression on all the inputs, and on random nonlinear features of `present`.
-    """
-    rng, width = np.random.default_rng(0), present.shape[1]
-    mixed = present @ rng.normal(size=(width, 64)) / np.sqrt(width)
-    x = np.column_stack([present, np.ones(len(y)), np.tanh(mixed + rng.normal(size=64)), *more])
+    """The share of each column's variance that a quick regression leaves, on held-out blocks."""
+    x = regressors(present, *more)
     test = np.arange(len(y)) // BLOCK % 4 == 0
     gram = x[~test].T @ x[~test] + 1e-4 * np.eye(x.shape[1])
     residual = x[test] @ np.linalg.solve(gram, x[~test].T @ y[~test]) - y[test]
@@ -121,7 +120,7 @@ def choose_history(data: Transitions, units: Units, step: int) -> int:
     Nonlinear features of the present keep past readings from standing in for a nonlinearity.
     """
     readings, actions = data.observations.shape[1], data.actions.shape[1]
-    longest = min(_typical_length(data) / step / 5, MOST_COLUMNS / (readings + actions))
+    longest = min(data.typical_length / step / 5, MOST_COLUMNS / (readings + actions))
     choices = [history for history in HISTORY_CHOICES if history <= longest]
     if len(choices) < 2:
         return 1
@@ -130,9 +129,11 @@ def choose_history(data: Transitions, units: Units, step: int) -> int:
     keep = np.flatnonzero(~data.unknown_next[last])[:: 1 + len(first) // 20_000]
     table = windows.table(first[keep], last[keep]).astype(np.float64)
     width = choices[-1] * (readings + actions)
+    for column in range(readings - len(data.about.get("set_point", ())), readings):
+        table[:, [column, *range(readings + column, width - actions, readings + actions)]] = 0
     present = np.column_stack([table[:, :readings], table[:, width - actions : width]])
     change = table[:, width + 1 : width + 1 + readings] - table[:, :readings]
-    varies = change.std(axis=0) > 0
+    varies = (change.std(axis=0) > 0) & (np.arange(readings) < data.state_count)
     if not varies.any() or len(table) <= BLOCK:
         return 1
     errors = []

@@ -1,5 +1,6 @@
 """One network that stands in for the L discriminators, and follows the policy's rollouts."""
 
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from morec.paper.buffer import Batch, Ring
 from morec.paper.nets import MLP, Adam, cosine_decay
 from morec.recipe.calibration import CalibratedReward
 from morec.recipe.model import Model
+from morec.recipe.refine import Refiner
 
 STATES_PER_REFRESH = 256
 STATES_KEPT = 8192
@@ -18,6 +20,8 @@ STATES_PER_STEP = 48
 STEPS_PER_REFRESH = 30
 FIRST_REFRESHES = 8
 LEARNING_RATE = 1e-4
+LARGE_TEACHER = 50_000  # weights after the first layer. The paper's has 131,200
+SMALL_STUDENT, FIRST_STEPS_FACTOR = (64, 64), 10
 
 
 def gain_kept(gain: Tensor, student: Tensor, teacher: Tensor) -> Tensor:
@@ -35,16 +39,19 @@ def _loss(student: MLP, lessons: Tensor) -> Tensor:
 
 
 class DistilledReward(nn.Module):
-    """Called like the reward that it imitates. It starts from the discriminators' mean weights."""
+    """Called like the reward that it imitates.
+
+    It starts from the discriminators' mean weights, or afresh and smaller if they are large.
+    """
 
     def __init__(self, teacher: CalibratedReward, model: Model, draws: int) -> None:
         super().__init__()
         self.teacher, self.model, self.draws = teacher, model, draws
-        self.student = MLP(teacher.sizes)
-        with torch.no_grad():
-            pairs = zip(self.student.parameters(), teacher.discriminators.parameters(), strict=True)
-            for own, stack in pairs:
-                own.copy_(stack.mean(dim=0))
+        self.afresh = sum(a * b for a, b in pairwise(teacher.sizes[1:])) > LARGE_TEACHER
+        self.student = MLP([teacher.sizes[0], *SMALL_STUDENT, 1] if self.afresh else teacher.sizes)
+        pairs = zip(self.student.parameters(), teacher.discriminators.parameters(), strict=True)
+        for own, stack in () if self.afresh else pairs:
+            own.data.copy_(stack.mean(dim=0))
         self.optimiser = Adam(self.student.parameters(), LEARNING_RATE)
         self.candidates = draws * model.elites.stop
         self.lessons = Ring(STATES_KEPT, self.candidates * (teacher.sizes[0] + 1))
@@ -55,11 +62,14 @@ class DistilledReward(nn.Module):
 
     def refresh(self, s: Tensor, a: Tensor) -> dict[str, float]:
         """Learn from some of these rows. Returns the agreement on them before learning."""
-        for _ in range(FIRST_REFRESHES if len(self.lessons) == 0 else 1):
+        first = len(self.lessons) == 0
+        steps = STEPS_PER_REFRESH * (FIRST_STEPS_FACTOR if first and self.afresh else 1)
+        rate = LEARNING_RATE * (1 if not self.afresh else 50 if first else 5)
+        for _ in range(FIRST_REFRESHES if first else 1):
             rows = torch.randint(len(s), (STATES_PER_REFRESH,), device=s.device)
             agreement = self._add_lessons(s[rows], a[rows])
-            for step in range(STEPS_PER_REFRESH):
-                self.optimiser.lr = LEARNING_RATE * cosine_decay(step / STEPS_PER_REFRESH)
+            for step in range(steps):
+                self.optimiser.lr = rate * cosine_decay(step / steps)
                 lessons = self.lessons.sample(STATES_PER_STEP).unflatten(1, (self.candidates, -1))
                 self.optimiser.descend(_loss(self.student, lessons))
         return agreement
@@ -81,7 +91,7 @@ class DistilledReward(nn.Module):
 class Distilling(nn.Module):
     """A policy learner whose filter uses the student, which is refreshed after every epoch."""
 
-    def __init__(self, learner: PolicyLearner, student: DistilledReward) -> None:
+    def __init__(self, learner: PolicyLearner | Refiner, student: DistilledReward) -> None:
         super().__init__()
         self.learner, self.student, self.epochs = learner, student, learner.epochs
 

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from morec.config import JudgeConfig
 from morec.paper.buffer import Batch
-from morec.paper.rollout import Policy, Step
+from morec.paper.rollout import Policy, Step, World
 from morec.paper.sac import Actor
-from morec.plant.limits import Limits
+from morec.plant.set_points import Target
 from morec.recipe.assembly import Problem
 from morec.recipe.model import Model
 from morec.recipe.soft_stop import UsualDisagreement
@@ -25,6 +25,7 @@ PAYING_CORRELATION = 0.5
 # A step costs nothing at this quantile of the logs, and so many poor steps at their extreme.
 CLIFF_QUANTILE, CLIFF_STEPS = 0.99, 10.0
 LEAST_CLIFF_WIDTH = 0.3  # in standard deviations
+TOLERATED = 3.0  # with a target, members may lie so many held-out errors apart
 FAR_BEYOND = 4.0  # large steps outside the logged range
 REPLAYED_STEPS, ROLLOUTS_KEPT = 20, 8
 
@@ -36,12 +37,40 @@ class Estimate(NamedTuple):
     cautious: np.ndarray
     visited: Batch  # some steps that the rollouts reached
     path: Batch
+    errors: np.ndarray  # (members, T), the mean absolute error of each target
+    travel: np.ndarray  # (A,), the mean absolute change of each action in a step
+    ended: float  # the share of episodes that end before their time
 
 
 def interval(returns: np.ndarray) -> list[float]:
     """The span of the members' own 95% intervals. An error that all members share is not in it."""
     half = stats.t.ppf(0.975, returns.shape[1] - 1) * stats.sem(returns, axis=1)
     return [float((returns.mean(1) - half).min()), float((returns.mean(1) + half).max())]
+
+
+class Tally:
+    """Sums what an engineer asks of rollouts: each target's error, and each action's travel."""
+
+    def __init__(self, target: Target | None) -> None:
+        self.target, self.last = target, torch.empty(0)
+        self.steps = self.errors = self.travel = torch.zeros(())
+
+    def add(self, alive: Tensor, a: Tensor, step: Step) -> None:
+        errors = self.target.errors(step.s_next) if self.target else a[:, :0]
+        self.steps = self.steps + alive[:, None]
+        self.errors = self.errors + alive[:, None] * errors.abs()
+        self.travel = (
+            self.travel + alive[:, None] * (a - (self.last if len(self.last) else a)).abs()
+        )
+        self.last = a
+
+    def means(self, policies: int, members: int) -> tuple[np.ndarray, np.ndarray]:
+        """(policies, members, T) and (policies, A)."""
+        steps, errors, travel = (
+            x.unflatten(0, (policies, -1, members)).sum(dim=1).double().numpy()
+            for x in (self.steps, self.errors, self.travel)
+        )
+        return errors / steps, travel.sum(axis=1) / steps.sum(axis=1)
 
 
 @dataclass
@@ -63,7 +92,10 @@ class Judge:
         self.count = len(range(self.ensemble.members)[self.members])
         error = self.trained_in.error(held_out)
         self.usual = UsualDisagreement.on(self._means(held_out.s, held_out.a)[0], error)
-        self.limits, self.poor = Limits.of(data, error), PoorRewards.of(data)
+        if self.problem.target is not None:  # the members' own errors show what a doubt costs
+            most = torch.maximum(self.usual.most_excess, TOLERATED / self.usual.median - 1)
+            self.usual = self.usual._replace(most_excess=most)
+        self.limits, self.poor = self.problem.limits(error), PoorRewards.of(data)
         # +1 or -1 for the columns with which the reward rises or falls, else 0.
         r, s = (x - x.mean(dim=0) for x in (data.r[:, None], data.s_next))
         paid = torch.cosine_similarity(r, s, dim=0)  # their correlation
@@ -89,23 +121,37 @@ class Judge:
             own[:, -1], s_next, ended, (doubt > self.usual.most_excess).float(), never, doubt
         )
 
+    def noiseless(self) -> World:
+        """The members' means, with no ends and no jumps."""
+        problem = replace(self.problem, termination=None, jump_rates=None)
+        return problem.around(lambda s, a: self._step(s, a, torch.zeros(())), self.limits)
+
     def _cliff(self, s: Tensor) -> Tensor:
         """Logs that stop short in a direction that pays may have a reason that no model sees."""
         return CLIFF_STEPS * ((self.paying * s - self.edge) / self.width).amax(dim=-1).clamp(0, 3)
 
     @torch.no_grad()
-    def estimate(self, policies: Sequence[Policy]) -> list[Estimate]:
-        """All policies meet the same starts and the same noise, so that differences show."""
-        each, count = self.count * self.config.rollouts, len(policies)
-        s = self.problem.first_rows.sample(each).s.repeat(count, 1)
-        noise = torch.zeros(count * each, s.shape[1] + 1)
-        world = self.problem.around(lambda s, a: self._step(s, a, noise), self.limits)
+    def estimate(self, policies: Sequence[Actor | Policy]) -> list[Estimate]:
+        """All policies meet the same starts and the same noise, so that differences show.
+
+        An actor runs as it would be delivered.
+        """
+        problem, each, count = self.problem, self.count * self.config.rollouts, len(policies)
+        first = problem.first_rows.sample(each).s
+        drives = [problem.drive(x, first) if isinstance(x, Actor) else x for x in policies]
+        s, width = problem.placed(first).repeat(count, 1), first.shape[1]
+        noise = torch.zeros(count * each, width + 1)
+        world = problem.replayed(problem.around(lambda s, a: self._step(s, a, noise), self.limits))
         alive, plain, cautious, distrust = torch.tensor([1.0, 0, 0, 0])[:, None].repeat(1, len(s))
         rows, poor, error = [], self.poor, self.usual.relative_error
+        tally, spread = Tally(problem.target), NOISE if problem.target is None else 1.0
         for _ in range(self.horizon):
-            noise.copy_(NOISE * torch.randn(each, noise.shape[1]).repeat(count, 1))
-            a = torch.cat([policy(x) for policy, x in zip(policies, s.split(each), strict=True)])
+            noise.copy_(spread * torch.randn(each, noise.shape[1]).repeat(count, 1))
+            a = torch.cat([drive(x) for drive, x in zip(drives, s.split(each), strict=True)])
             step = world(s, a)
+            s, following = s[:, :width], step.s_next
+            step = step._replace(s_next=following[:, :width])
+            tally.add(alive, a, step)
             stopped = (step.stopped * (1 - step.ended) - distrust).clamp(min=0)
             distrust = distrust * (1 - 1 / RECOVERY_STEPS) + stopped
             share = torch.maximum(self.config.caution * error * step.uncertainty, distrust).clamp(
@@ -117,9 +163,9 @@ class Judge:
             cautious += alive * (careful + stopped * min(0, poor.at_the_end))
             row = Batch(s, a, step.r, step.s_next, 1 - alive).pack()
             rows.append(row.view(count, each, -1)[:, :ROLLOUTS_KEPT].clone())
-            alive, s = alive * (1 - step.ended), step.s_next
+            alive, s = alive * (1 - step.ended), following
             if self.problem.termination is not None:  # a learned rule knows no end so far out
-                alive = alive * (self.limits.beyond(s) < FAR_BEYOND)
+                alive = alive * (self.limits.beyond(step.s_next) < FAR_BEYOND)
             if alive.max() < 1e-3:
                 break
         sums = (
@@ -129,11 +175,13 @@ class Judge:
         paths = torch.stack(rows, dim=2)  # (policies, rollouts, steps, columns)
 
         def reached(steps: Tensor) -> Batch:
-            return Batch.unpack(steps[steps[..., -1] < 0.5], s.shape[1])
+            return Batch.unpack(steps[steps[..., -1] < 0.5], width)
 
-        each_policy = zip(*sums, paths, strict=True)
+        ended = (1 - alive).view(count, each).mean(dim=1).tolist()
+        each_policy = zip(*sums, paths, *tally.means(count, self.count), ended, strict=True)
         return [
-            Estimate(own, careful, reached(x), reached(x[0])) for own, careful, x in each_policy
+            Estimate(own, careful, reached(x), reached(x[0]), *more)
+            for own, careful, x, *more in each_policy
         ]
 
     @torch.no_grad()
@@ -146,9 +194,7 @@ class Judge:
         pieces = [x for own in stretches for x in own.pack().split(length) if len(x) == length]
         logged = Batch.unpack(torch.stack(pieces, dim=1), self.problem.data.obs_dim)
         s, errors = logged.s[0], []
-        noise = torch.zeros(len(s), s.shape[1] + 1)
-        problem = replace(self.problem, termination=None, jump_rates=None)
-        world = problem.around(lambda s, a: self._step(s, a, noise), self.limits)
+        world = self.noiseless()
         for t in range(length):
             a = logged.a[t] + clone.mode(s) - clone.mode(logged.s[t])
             step = world(s, a.clamp(-1, 1))

@@ -35,6 +35,7 @@ class Logs(NamedTuple):
 class Verdict:
     choice: int | None  # the delivered candidate; None is the clone
     figures: dict[str, Any]  # for result.json, in the data's units
+    delivered: Estimate
 
 
 def _lead(first: np.ndarray, second: np.ndarray | float) -> float:
@@ -53,13 +54,13 @@ def decide(
     own: Callable[[Any], Any],
 ) -> Verdict:
     """`distrust` is the share of some steps that the filter stops, and `own` converts returns."""
-    trials = judge.estimate([actor.mode for actor in (clone, *candidates)])
+    trials = judge.estimate([clone, *candidates])
     gains = np.array([trial.cautious.mean() - trials[0].cautious.mean() for trial in trials[1:]])
     tolerance = NEARLY_AS_GOOD * judge.config.caution * judge.usual.relative_error
     tolerance *= abs(gains.max())
     best = int(np.argmax(gains >= gains.max() - tolerance))
     # The best of several is partly the luckiest, so it is measured afresh.
-    learned, cloned, behaviour = judge.estimate([candidates[best].mode, clone.mode, clone.sample])
+    learned, cloned, behaviour = judge.estimate([candidates[best], clone, clone.sample])
     bias = judge.replay(logs.stretches, clone)
     doubts = [*logs.doubts, *_doubts(judge, bias, distrust(learned.visited), logs, own)]
     # Where the judge underrates the logs' clone, the truth lies somewhere between the two.
@@ -69,7 +70,10 @@ def decide(
     delivered = learned if deliver else cloned
     margin = ERRORS * logs.standard_error + judge.horizon * max(0.0, float(bias.mean()))
     least_gain = LEAST_GAIN + judge.usual.relative_error
-    margin += least_gain * max(0.0, logs.mean_return - judge.horizon * judge.poor.per_step)
+    room = logs.mean_return - judge.horizon * judge.poor.per_step
+    if (target := judge.problem.target) is not None:  # no gain can exceed the logs' own error
+        room = min(room, judge.horizon * target.best_reward - logs.mean_return)
+    margin += least_gain * max(0.0, room)
     bar = max(logs.mean_return, float(behaviour.cautious.mean())) + margin
     better = deliver and not doubts and _lead(learned.cautious, bar) > 0
     names = ["clone", *(f"candidate {index + 1}" for index in range(len(candidates)))]
@@ -91,7 +95,8 @@ def decide(
         "distrusted_share": distrust(delivered.visited),
         "supported": not doubts,
     }
-    return Verdict(best if deliver else None, figures | {"verdict": _words(figures, doubts)})
+    figures["verdict"] = _words(figures, doubts)
+    return Verdict(best if deliver else None, figures, delivered)
 
 
 def _returns(estimate: Estimate, own: Callable[[Any], Any]) -> dict[str, float]:

@@ -12,10 +12,22 @@ class Layout(NamedTuple):
     reading_dim: int
     action_dim: int
     history: int = 1
+    set_points: int = 0  # the last columns of a reading
 
     @property
     def obs_dim(self) -> int:
         return self.history * (self.reading_dim + self.action_dim) - self.action_dim
+
+    def lags(self, column: int) -> list[int]:
+        """Where a state holds this column of its readings, newest first."""
+        pair = self.reading_dim + self.action_dim
+        return [column, *range(self.reading_dim + column, self.obs_dim, pair)]
+
+    @property
+    def unread(self) -> list[int]:
+        """The set points. They move the plant only through the action, so no model reads them."""
+        columns = range(self.reading_dim - self.set_points, self.reading_dim)
+        return [index for column in columns for index in self.lags(column)]
 
     def unchanged(self, s: Tensor, a: Tensor) -> Tensor:
         """The next state if the reading stayed as it is. Without a history, that is s."""

@@ -11,9 +11,13 @@ from morec.paper.rollout import Step, World
 
 
 class Target(NamedTuple):
-    values: Tensor  # (S,)
-    weights: Tensor  # (S,), 0 for a column with no target
+    matrix: Tensor  # (S, T), from a state to its targets' errors, in standard rewards
+    offset: Tensor  # (T,)
     best_reward: float
+
+    def errors(self, s: Tensor) -> Tensor:
+        """Each set point less its state: (B, T)."""
+        return s @ self.matrix + self.offset
 
 
 @dataclass
@@ -24,8 +28,8 @@ class KnownTarget:
     target: Target
 
     def __call__(self, s: Tensor, a: Tensor) -> Step:
-        step, (values, weights, best) = self.world(s, a), self.target
-        return step._replace(r=best - ((step.s_next - values).abs() * weights).sum(dim=-1))
+        step, target = self.world(s, a), self.target
+        return step._replace(r=target.best_reward - target.errors(step.s_next).abs().sum(dim=-1))
 
 
 @dataclass

@@ -28,9 +28,18 @@ class TerminationRule(nn.Module):
         return self.chance(s_next)[..., 0].sigmoid(), torch.lerp(self.least, self.most, share)
 
 
-def learn_termination(rows: Rows, ends: Rows, share: float, steps: int) -> TerminationRule:
-    """`ends` are terminal rows, with a true or a predicted s', and `share` how common they are."""
+def learn_termination(
+    rows: Rows, ends: Rows, share: float, steps: int, seen: int | None = None
+) -> TerminationRule:
+    """`ends` are terminal rows, with a true or a predicted s', and `share` how common they are.
+
+    The rule reads the first `seen` columns: a few ends would go with any past, by chance.
+    """
     rule, (_, _, r, _, _) = TerminationRule(rows.obs_dim), ends[:]
+    for weights in (rule.chance.weights[0], rule.payment.weights[0]):
+        read = torch.arange(rows.obs_dim)[:, None] < (seen or rows.obs_dim)
+        weights.data *= read
+        weights.register_hook(read.mul)
     rule.least, rule.most = r.aminmax()
     optimiser = Adam(rule.parameters(), LEARNING_RATE, WEIGHT_DECAY)
     weight = max(share, LEAST_WEIGHT)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,11 @@ from morec.config import Config
 from morec.paper.buffer import Batch, Rows
 from morec.paper.rollout import Score, TransitionFilter, World
 from morec.paper.sac import SAC, Actor, Critics
+from morec.plant.drive import Drive, MoveLimited
+from morec.plant.history import Layout
+from morec.plant.law import Law
 from morec.plant.limits import Limits, WithinLimits
+from morec.plant.replay import Replayed, Tape
 from morec.plant.set_points import JumpingSetPoints, KnownTarget, Target
 from morec.plant.terminals import LearnedEnds, TerminationRule
 from morec.recipe.anchor import AnchoredSAC
@@ -24,6 +28,7 @@ from morec.recipe.stop_value import PoorRewards
 
 VALUE_SCALE = 0.1  # of standard rewards, so that a short run's critics can reach their values
 TYPICAL_UNCERTAINTY = 0.1  # in standard rewards: what β = 1 charges on a typical held-out row
+EXTRA_SET_POINT_STEPS = 0.01  # per control step
 
 
 class OwnUnits(NamedTuple):
@@ -45,6 +50,27 @@ class Problem:
     termination: TerminationRule | None = None  # or else a learned one
     target: Target | None = None
     jump_rates: Tensor | None = None  # (S,), of the set points that the model holds still
+    layout: Layout = Layout(0, 0)  # noqa: RUF009
+    law: Law | None = None  # where there are targets or limits on the moves
+    tape: Tape | None = None  # of the context and the set-point columns
+
+    def drive(self, actor: Actor, s: Tensor) -> Any:
+        """The delivered form of a policy, for rollouts that start from s."""
+        return actor.mode if self.law is None else Drive(actor, self.law, self.layout, s)
+
+    def placed(self, s: Tensor) -> Tensor:
+        return s if self.tape is None else self.tape.placed(s)
+
+    def replayed(self, world: World, extra_steps: float = 0.0) -> World:
+        """The world for states that `placed` has given their place in the logs."""
+        return world if self.tape is None else Replayed(world, self.tape, extra_steps)
+
+    def limits(self, error: Tensor) -> Limits:
+        """With a target, only the present reading can be out of range: a new move trips nothing."""
+        limits = Limits.of(self.data.spread(), error)
+        if self.target is not None:
+            limits.margin[self.layout.reading_dim - self.layout.set_points :] = torch.inf
+        return limits
 
     def around(self, world: World, limits: Limits | None) -> World:
         """A model's step, with all that the data adds to it."""
@@ -75,6 +101,22 @@ def filtered_model(
     )
 
 
+def soft_stop(
+    problem: Problem,
+    model: Model,
+    reward: Callable[..., Tensor] | None,
+    usual: Usual,
+    config: Config,
+) -> SoftStop:
+    return SoftStop(
+        **vars(filtered_model(problem, model, reward, config)),
+        usual=usual,
+        stop_on=config.rollout.stop_on,
+        cost=torch.zeros(()),
+        at_min_reward=config.rollout.soft_stop,
+    )
+
+
 def policy_learner(
     problem: Problem,
     model: Model,
@@ -85,16 +127,10 @@ def policy_learner(
 ) -> RecipeLearner:
     """MOREC-MOPO or MOREC-MOBILE. With no reward there is no filter, and nothing else changes."""
     rollout, anchored = config.rollout, max(config.sac.reach) > 0
-    stop = SoftStop(
-        **vars(filtered_model(problem, model, reward, config)),
-        usual=usual,
-        stop_on=rollout.stop_on,
-        cost=torch.zeros(()),
-        at_min_reward=rollout.soft_stop,
-    )
-    world = problem.around(
-        stop, Limits.of(problem.data.spread(), usual.disagreement.error) if anchored else None
-    )
+    stop = soft_stop(problem, model, reward, usual, config)
+    world = problem.around(stop, problem.limits(usual.disagreement.error) if anchored else None)
+    if problem.law is not None and config.logs.max_move:
+        world = MoveLimited(world, problem.layout, problem.law.move)
     if config.sac.own_units:
         scale, shift, per_uncertainty = (
             float(problem.own_units.columns[-1]),
@@ -109,13 +145,14 @@ def policy_learner(
     return RecipeLearner(
         data,
         model,
-        Rescaled(world, scale, shift, per_uncertainty),
+        problem.replayed(Rescaled(world, scale, shift, per_uncertainty), EXTRA_SET_POINT_STEPS),
         _sac(data, clone, poor, config),
         rollout,
         config.algo,
         first_rows=problem.first_rows,
         poor=poor,
         stop=stop,
+        placed=problem.placed,
     )
 
 

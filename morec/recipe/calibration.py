@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from morec.config import RewardConfig
+from morec.paper.buffer import Batch
 from morec.paper.reward import DynamicsReward
-from morec.recipe.model import Model
+from morec.recipe.model import Model, blind_to_set_points
 
 CALIBRATED_STOP = 0.6  # the paper's r_min
 CALIBRATED_SPREAD = 0.3  # of the logits of one step's candidates: three times the paper's κ
@@ -25,6 +26,9 @@ class CalibratedReward(DynamicsReward):
         self.layout = model.layout
         self.slope: Tensor = nn.Buffer(torch.tensor(1.0))
         self.shift: Tensor = nn.Buffer(torch.tensor(0.0))
+
+    def fit_scales(self, data: Batch) -> None:
+        super().fit_scales(blind_to_set_points(data, self.layout))
 
     def unchanged(self, s: Tensor, a: Tensor) -> Tensor:
         return self.layout.unchanged(s, a)

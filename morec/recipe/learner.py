@@ -1,6 +1,7 @@
 """Algorithm 1's loop with the recipe's additions, from a cautious policy to a bold one."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -21,7 +22,6 @@ from morec.recipe.soft_stop import SoftStop
 from morec.recipe.stop_value import PoorRewards
 
 LAST_ACTOR_RATE = 0.1  # of the first, at the end of each candidate's stretch
-ROWS_AT_ONCE = 2048
 
 
 def normalised_relu(x: Tensor) -> Tensor:
@@ -56,9 +56,10 @@ class RecipeLearner(PolicyLearner):
         first_rows: Rows,
         poor: PoorRewards,
         stop: SoftStop,
+        placed: Callable[[Tensor], Tensor],
     ) -> None:
         super().__init__(data, model, world, sac, rollout, algo)
-        self.first_rows, self.poor, self.stop = first_rows, poor, stop
+        self.first_rows, self.poor, self.stop, self.placed = first_rows, poor, stop, placed
         self.penalise_at_update &= not sac.config.penalise_once
         lists = sac.config.reach, rollout.doubt_cost
         count = min(self.epochs, max(map(len, lists)))
@@ -90,14 +91,14 @@ class RecipeLearner(PolicyLearner):
         s = super().starts()
         if count := int(self.rollout.from_first * len(s)):
             s[:count] = self.first_rows.sample(count).s
-        return s
+        return self.placed(s)
 
     def penalised(self, rollouts: Rollouts) -> Batch:
         config, batch = self.sac.config, super().penalised(rollouts)
+        width = self.data.obs_dim  # a replay's place in the logs is no part of a state
+        batch = batch._replace(s=batch.s[:, :width], s_next=batch.s_next[:, :width])
         if self.algo == "mobile" and config.penalise_once:  # n steps need each one's penalty
-            pieces = zip(batch.s.split(ROWS_AT_ONCE), batch.a.split(ROWS_AT_ONCE), strict=True)
-            u = torch.cat([self.mobile_penalty(*piece) for piece in pieces])
-            r = batch.r - config.beta * u
+            r = batch.r - config.beta * self.mobile_penalty(batch.s, batch.a)
             if isinstance(self.sac, AnchoredSAC):  # any lower, and ending the episode would pay
                 r = torch.maximum(r, batch.r.clamp(max=self.poor.per_step))
             batch = batch._replace(r=r)

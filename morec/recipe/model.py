@@ -20,6 +20,13 @@ def _normalised_silu(x: Tensor) -> Tensor:
     return F.silu(F.layer_norm(x, x.shape[-1:]))
 
 
+def blind_to_set_points(data: Batch, layout: Layout) -> Batch:
+    """Scales that are fitted on these rows take the set points as constant, and read them as 0."""
+    unread = torch.tensor(layout.unread, dtype=torch.long, device=data.s.device)
+    s, s_next = (x.index_fill(-1, unread, 0) for x in (data.s, data.s_next))
+    return data._replace(s=s, s_next=s_next)
+
+
 class Model(Ensemble):
     def __init__(self, layout: Layout, config: DynamicsConfig) -> None:
         super().__init__(layout.obs_dim, layout.action_dim, config)
@@ -29,12 +36,14 @@ class Model(Ensemble):
             self.net.activation = _normalised_silu
 
     def fit_scales(self, data: Batch) -> None:
+        data = blind_to_set_points(data, self.layout)
         if self.linear is not None:  # ridge regression; the networks learn what it leaves
             self.inputs.fit(x := torch.cat([data.s, data.a], dim=-1))
             x, y = (own.cpu().double() for own in (self.inputs(x), self.target_of(data)))
             gram = x.T @ x + RIDGE * len(x) * torch.eye(x.shape[1], device="cpu")
             self.linear.copy_(torch.linalg.solve(gram, x.T @ y).float())
         super().fit_scales(data)
+        self.low[self.layout.unread], self.high[self.layout.unread] = -torch.inf, torch.inf
 
     def baseline(self, s: Tensor, a: Tensor) -> Tensor:
         unchanged = F.pad(self.layout.unchanged(s, a), (0, 1))

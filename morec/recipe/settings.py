@@ -6,7 +6,8 @@ for their published settings.
 
 from typing import Any
 
-from morec.config import ROLLOUT_STARTS, Config
+from morec.config import ROLLOUT_STARTS, Config, LogsConfig
+from morec.data.moves import move_limits
 from morec.data.roles import with_roles
 from morec.data.transitions import Transitions
 from morec.data.units import Units
@@ -55,6 +56,13 @@ WITH_LARGE_DATA: Values = {
     "judge.caution": 0.1,
     "judge.fear_cliffs": False,
 }
+# A known reward hides nothing, and its gradient finishes what SAC begins.
+WITH_A_TARGET: Values = {
+    "sac.reach": (2.0, 10.0),
+    "rollout.doubt_cost": (0.1, 0.05),
+    "refine.epochs": 5,
+    "judge.caution": 0.1,
+}
 
 # The quick budget's sizes and rates, for the fitted parts and for the policy.
 SIZES: Values = {
@@ -76,11 +84,11 @@ SIZES: Values = {
     "speed.compile": False,
 }
 LARGE_SIZES: Values = {
-    "dynamics.hidden": (128, 128, 128, 128),
-    "dynamics.steps": 100,
+    "dynamics.hidden": (96, 96, 96, 96, 96),
+    "dynamics.steps": 110,
     "dynamics.batch_size": 512,
-    "dynamics.lr": 6e-3,
-    "dynamics.weight_decay": 0.25,
+    "dynamics.lr": 8e-3,
+    "dynamics.weight_decay": 0.03,
     "dynamics.layer_norm": False,
     "judge.hidden": (112, 112, 112, 112),
     "judge.steps": 100,
@@ -100,7 +108,9 @@ POLICY_SIZES: Values = {
     "sac.alpha_lr": 1e-2,
     "sac.initial_alpha": 0.003,
 }
-LARGE_POLICY_SIZES: Values = {"sac.epochs": 56, "sac.actor_lr": 1e-3}
+LARGE_POLICY_SIZES: Values = {"sac.epochs": 48, "sac.actor_lr": 1e-3}
+TARGET_SIZES: Values = {"judge.extrapolates": True}
+TARGET_POLICY_SIZES: Values = {"sac.epochs": 6, "sac.hidden": (64, 64)}
 
 
 def settle(config: Config, data: Transitions) -> tuple[Config, Units]:
@@ -110,22 +120,36 @@ def settle(config: Config, data: Transitions) -> tuple[Config, Units]:
     step = logs.step or (choose_step(data, units) if is_table and logs.history == 1 else 1)
     history = logs.model_history or (choose_history(data, units, step) if is_table else 1)
     history = max(history, logs.history)
+    if logs.has_memory:  # the state must hold the last action, and the memory a window for free
+        _check_memory(logs, data)
+        history = max(history, 2)
+        config = config.override(
+            {} if "logs.history" in config.chosen() else {"logs.history": history}
+        )
     Windows(data, units, history, step).rows()  # refuses too long a window before any write
     task, can_end = TASKS.get(data.task or ""), bool(data.terminals.any())
-    config = resolve(config, task, len(data), bool(data.rewards.max() > 0), can_end)
+    can_earn, has_target = bool(data.rewards.max() > 0), "target" in data.about
+    if config.refine.epochs and not has_target:
+        raise MorecError("--refine.epochs needs a known reward. Add --target, or leave it out.")
+    config = resolve(config, task, len(data), can_earn, can_end, has_target)
     config = config.override({"logs.model_history": history, "logs.step": step})
     return config, with_roles(data, units) if config.logs.study_columns else units
 
 
 def resolve(
-    config: Config, task: Task | None, rows: int, can_earn: bool = True, can_end: bool = False
+    config: Config,
+    task: Task | None,
+    rows: int,
+    can_earn: bool = True,
+    can_end: bool = False,
+    has_target: bool = False,
 ) -> Config:
     """`can_earn`: some logged reward is positive. `can_end`: some row is terminal."""
     chosen, own_recipe = config.chosen(), config.recipe == "default"
     as_published = config.plain or not own_recipe
     fixed: Values = {"filter": False} if config.plain else {}
     if own_recipe and config.budget == "quick" and config.logs.fit_budget:
-        fixed |= _sizes(config, rows, chosen)
+        fixed |= _sizes(config, rows, has_target, chosen)
     if config.rollout.stop_value == "auto":
         papers = "zero" if task and can_earn else "critic"
         fixed["rollout.stop_value"] = papers if as_published else "floor"
@@ -133,22 +157,37 @@ def resolve(
     _check(config)
     values = {"reward.gradient_penalty": 10.0} if config.reward.residual_input else {}
     values |= FITTED_PARTS if own_recipe else {}
-    values |= _published(config, task) if as_published else _candidates(config, rows, can_end)
+    values |= (
+        _published(config, task) if as_published else _candidates(config, rows, can_end, has_target)
+    )
     values["sac.own_units"] = task is not None and (as_published or "sac.beta" in chosen)
     return config.filled(values)
 
 
-def _sizes(config: Config, rows: int, chosen: Values) -> Values:
+def _sizes(config: Config, rows: int, has_target: bool, chosen: Values) -> Values:
     large = rows >= LARGE_DATA_ROWS
-    sizes = SIZES | (LARGE_SIZES if large else {})
+    sizes = SIZES | (LARGE_SIZES if large else {}) | (TARGET_SIZES if has_target else {})
     if not config.plain:  # a baseline learns from scratch, and keeps the budget's longer run
         sizes |= POLICY_SIZES | (LARGE_POLICY_SIZES if large else {})
+        sizes |= TARGET_POLICY_SIZES if has_target else {}
     if {"dynamics.members", "dynamics.elites"} & set(chosen):
         del sizes["dynamics.members"], sizes["dynamics.elites"]
     # A rate that is given without an optimiser's name is Adam's, as it always was.
     if chosen.get("dynamics.optimiser", "adam" if "dynamics.lr" in chosen else "soap") == "adam":
         del sizes["dynamics.optimiser"], sizes["dynamics.lr"], sizes["dynamics.weight_decay"]
     return {key: value for key, value in sizes.items() if key not in chosen}
+
+
+def _check_memory(logs: LogsConfig, data: Transitions) -> None:
+    count, targets = data.actions.shape[1], len(data.about.get("target", ()))
+    move_limits(logs.max_move, data.about.get("action") or [f"action_{i}" for i in range(count)])
+    if logs.integral and not targets:
+        raise MorecError("--integral removes the offset from a set point. Add --target.")
+    if logs.integral and targets > count:
+        raise MorecError(
+            f"--integral cannot hold {targets} targets with {count} action{'s' * (count > 1)}. "
+            "Name fewer targets, or leave it out."
+        )
 
 
 def stretched(values: tuple[float, ...], count: int) -> tuple[float, ...]:
@@ -173,10 +212,11 @@ def _check(config: Config) -> None:
         raise MorecError("--sac.reach mixes 0 with other values. Give 0 alone, or positive ones.")
 
 
-def _candidates(config: Config, rows: int, can_end: bool) -> Values:
+def _candidates(config: Config, rows: int, can_end: bool, has_target: bool) -> Values:
     rollout = config.rollout
     values = CANDIDATES | (WHERE_EPISODES_END if can_end else {})
     values |= WITH_LARGE_DATA if rows >= LARGE_DATA_ROWS else {}
+    values |= WITH_A_TARGET if has_target else {}
     values["rollout.stop_on"] = "both" if config.filter and rollout.min_reward else "nothing"
     if config.sac.reach == (0,):  # from scratch, with no clone's spread to count from
         values["sac.target_entropy"] = -1.0

@@ -15,13 +15,23 @@ STEPS_PER_COVARIANCE, STEPS_PER_BASIS = 4, 40
 
 
 class Soap(Adam):
-    """For stacks of matrices, (K, rows, columns). A bias has one row, and is not rotated."""
+    """For matrices, or stacks of them. A bias has one row, and is not rotated.
+
+    Gradients of low rank leave directions with a second moment of nearly zero, along which the
+    first step in a new basis would be huge. `carry` moves those moments to the new basis.
+    """
 
     def __init__(
-        self, parameters: Iterable[Tensor], lr: float, weight_decay: float, max_norm: float
+        self,
+        parameters: Iterable[Tensor],
+        lr: float,
+        weight_decay: float,
+        max_norm: float,
+        carry: bool = False,
     ) -> None:
         super().__init__(parameters, lr, weight_decay, max_norm)
-        self.bases = nn.ModuleList(_Basis(p) if p.shape[1] > 1 else None for p in self.trained)  # type: ignore[misc]
+        self.carry = carry
+        self.bases = nn.ModuleList(_Basis(p) if p.shape[-2] > 1 else None for p in self.trained)  # type: ignore[misc]
 
     def step(self, gradients: list[Tensor], **options: object) -> None:
         t = int(self.counts[0].add_(1))
@@ -32,8 +42,11 @@ class Soap(Adam):
                 if t % STEPS_PER_COVARIANCE == 1:
                     basis.observe(gradient)
                 if t % STEPS_PER_BASIS == 1:
-                    momentum = basis.out_of(mean)
+                    momentum, before = basis.out_of(mean), (basis.left + 0, basis.right + 0)
                     basis.refresh()
+                    if self.carry:
+                        left, right = basis.left.mT @ before[0], before[1].mT @ basis.right
+                        square.copy_(left.square() @ square @ right.square())
                     mean.copy_(basis.into(momentum))
                 gradient = basis.into(gradient)
             mean.lerp_(gradient, 1 - BETA_1)
@@ -48,7 +61,8 @@ class Soap(Adam):
 class _Basis(nn.Module):
     def __init__(self, weights: Tensor) -> None:
         super().__init__()
-        left, right = (torch.eye(size).repeat(len(weights), 1, 1) for size in weights.shape[1:])
+        stack = weights.shape[:-2]
+        left, right = (torch.eye(size).repeat(*stack, 1, 1) for size in weights.shape[-2:])
         self.left, self.right = nn.Buffer(left), nn.Buffer(right)
         self.left_covariance, self.right_covariance = nn.Buffer(0 * left), nn.Buffer(0 * right)
 
@@ -57,7 +71,8 @@ class _Basis(nn.Module):
             (self.left_covariance, gradient),
             (self.right_covariance, gradient.mT),
         ):
-            covariance.baddbmm_(x, x.mT, beta=COVARIANCE_DECAY, alpha=1 - COVARIANCE_DECAY)
+            add = covariance.baddbmm_ if x.ndim == 3 else covariance.addmm_
+            add(x, x.mT, beta=COVARIANCE_DECAY, alpha=1 - COVARIANCE_DECAY)
 
     def refresh(self) -> None:
         for basis, covariance in (

@@ -1,4 +1,4 @@
-"""`morec export`: the policy as an ONNX graph, with its scaling and column names inside."""
+"""`morec export`: the controller as an ONNX graph, with its scaling and column names inside."""
 
 import json
 from pathlib import Path
@@ -10,79 +10,87 @@ import morec
 from morec.atomic import replacing
 from morec.data.columns import needs_float64
 from morec.errors import MorecError, require
+from morec.runs.controller import Controller
 from morec.runs.folder import Run
 from morec.runs.policy import load_policy
 
-FORMAT_VERSION = 1
+STATELESS_VERSION, MEMORY_VERSION = 1, 2
 OPSET, IR_VERSION = 17, 8  # old enough for the runtimes on industrial computers
+HOW_TO_START = (
+    "Start with a memory of zeros. To take over from the action now applied, put that action in "
+    "the first entries, and 1 in the entry after them. Call the graph once per logged row, with "
+    "one reading, and pass next_memory back as memory."
+)
 
 
 def export(run: Run, path: Path) -> None:
     require("onnx", extra="onnx")
     import onnx
-    from onnx import TensorProto, helper, numpy_helper
+    from onnx import helper
+
+    from morec.runs.tracing import Graph, Traced
 
     if path.suffix.lower() != ".onnx":
         raise MorecError(f"{path} does not end in .onnx. Give a name such as policy.onnx.")
-    policy, units, data = load_policy(run), run.units, run.data
-    nodes: list[Any] = []
-    constants: list[Any] = []
-
-    def apply(operator: str, *inputs: Any, out: str = "", **attributes: Any) -> str:
-        names = [
-            x if isinstance(x, str) else f"constant_{len(nodes)}_{i}" for i, x in enumerate(inputs)
-        ]
-        for name, x in zip(names, inputs, strict=True):
-            if not isinstance(x, str):
-                constants.append(numpy_helper.from_array(np.ascontiguousarray(x), name))
-        out = out or f"{operator.lower()}_{len(nodes)}"
-        nodes.append(helper.make_node(operator, names, [out], **attributes))
-        return out
-
-    # The same steps as Policy.__call__: scaling in float64, the network in float32.
-    low, high = units.action_low, units.action_high
-    wide = needs_float64(*np.array(data.observed)) or needs_float64(low, high)
-    outer = TensorProto.DOUBLE if wide else TensorProto.FLOAT
-    centre, scale = units.window(policy.history)
-    x = apply(
-        "Div", apply("Sub", apply("Cast", "observations", to=TensorProto.DOUBLE), centre), scale
+    controller, units, xp = load_policy(run)._controller, run.units, Graph()
+    wide = needs_float64(*np.array(run.data.observed)) or needs_float64(
+        units.action_low, units.action_high
     )
-    x = apply("Cast", x, to=TensorProto.FLOAT)
-    for index, (weight, bias) in enumerate(policy._layers):
-        x = apply("Add", apply("MatMul", apply("Relu", x) if index else x, weight), bias)
-    x = apply("Cast", apply("Tanh", x), to=TensorProto.DOUBLE)
-    x = apply("Add", apply("Mul", x, (high - low) / 2), (high + low) / 2)
-    apply("Cast", apply("Min", apply("Max", x, low), high), out="actions", to=outer)
-
-    graph = helper.make_graph(
-        nodes,
-        "policy",
-        [helper.make_tensor_value_info("observations", outer, ["rows", len(centre)])],
-        [helper.make_tensor_value_info("actions", outer, ["rows", len(low)])],
-        constants,
+    outer, properties = np.float64 if wide else np.float32, _properties(run, controller)
+    inputs = {"observations": len(properties["inputs"])}
+    outputs = {"actions": len(properties["outputs"])}
+    if controller.law is not None:
+        inputs["memory"] = outputs["next_memory"] = len(properties["memory"])
+        outputs["outside_logs"] = 1
+    given = [xp.astype(Traced(xp, name, outer), np.float64) for name in inputs]
+    results = (
+        controller.advance(xp, *given) if controller.law else [controller.stateless(xp, *given)]
     )
+    types = dict.fromkeys([*inputs, *outputs], outer) | {"outside_logs": np.bool_}
+    for name, result in zip(outputs, results, strict=True):
+        xp.astype(result, types[name], out=name)
+
+    def declared(widths: dict[str, int]) -> list[Any]:
+        kinds = {name: helper.np_dtype_to_tensor_dtype(np.dtype(types[name])) for name in widths}
+        return [helper.make_tensor_value_info(x, kinds[x], ["rows", widths[x]]) for x in widths]
+
     model = helper.make_model(
-        graph,
+        helper.make_graph(xp.nodes, "policy", declared(inputs), declared(outputs), xp.constants),
         opset_imports=[helper.make_opsetid("", OPSET)],
         ir_version=IR_VERSION,
         producer_name="morec",
         producer_version=morec.__version__,
     )
-    readings, actions = data.reading_names, data.action_names
-    earlier = [f"{name}[-{lag}]" for lag in range(1, policy.history) for name in readings + actions]
-    interval = data.about.interval
-    properties = {
-        "format_version": FORMAT_VERSION,
-        "inputs": readings + earlier,
-        "outputs": actions,
-        "history": policy.history,
-        "step": policy.step,
-        "control_interval": interval and interval * policy.step,
-        "target": data.about.target or None,
-    }
     helper.set_model_props(
         model, {k: json.dumps(v, ensure_ascii=False) for k, v in properties.items()}
     )
     onnx.checker.check_model(model, full_check=True)
     with replacing(path) as temporary:
         temporary.write_bytes(model.SerializeToString())
+
+
+def _properties(run: Run, controller: Controller) -> dict[str, Any]:
+    data, logs = run.data, run.config.logs
+    readings, actions, interval = data.reading_names, data.action_names, data.about.interval
+    properties = {
+        "format_version": STATELESS_VERSION,
+        "inputs": readings + controller.earlier_names(readings, actions),
+        "outputs": actions,
+        "history": logs.history,
+        "step": logs.step,
+        "control_interval": interval and interval * logs.step,
+        "target": data.about.target or None,
+    }
+    if controller.law is None:
+        return properties
+    names = controller.memory_names(readings, actions)
+    return properties | {
+        "format_version": MEMORY_VERSION,
+        "inputs": readings,
+        "call_interval": interval,
+        "memory": names,
+        "initial_memory": [0.0] * len(names),
+        "how_to_start": HOW_TO_START,
+        "max_move": list(logs.max_move),
+        "integral": logs.integral,
+    }

@@ -30,6 +30,7 @@ METRICS_FILES = {
     "reward": "reward.csv",
     "judge": "judge.csv",
     "policy": "metrics.csv",
+    "refine": "refine.csv",
 }
 
 

@@ -29,7 +29,8 @@ def forecast(model: Model, s: Tensor, actions: Tensor, context: Tensor | None = 
 def forecast_stretch(run: Run, model: Model, stretch: Stretch, horizon: int) -> list[np.ndarray]:
     """Forecasts in own units that restart every `horizon` steps: (T, M, readings) each."""
     s, a, *_ = stretch.batch
-    readings, context = model.layout.reading_dim, len(run.data.about.context)
+    readings = model.layout.reading_dim
+    context = readings - run.data.state_count
     following = torch.cat([s[1:], s[-1:]])[:, None, readings - context : readings]
     paths = [
         forecast(model, s[t : t + 1], a[t : t + horizon, None], following[t:] if context else None)

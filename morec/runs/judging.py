@@ -15,8 +15,9 @@ from morec.recipe.assembly import filtered_model
 from morec.recipe.clone import residual
 from morec.runs import problem
 from morec.runs.folder import Run
-from morec.runs.sample import held_out_stretches, load_episodes, load_sample
+from morec.runs.sample import held_out_stretches, load_episodes, load_loop, load_sample
 from morec.runs.stages import repeatably
+from morec.runs.tracking import doubts_about_loop, with_plant_figures
 
 FEWEST_ROWS = 200
 LEAST_OWN_VARIATION = 0.03  # of an action's spread, that the state must leave unexplained
@@ -61,7 +62,8 @@ def judge_candidates(
     verdict = decide(
         judge, candidates, clone, logs, fall_back, distrust, lambda x: x * scale + shift
     )
-    return replace(verdict, figures={"estimated_over_steps": episodes.rows} | verdict.figures)
+    figures = {"estimated_over_steps": episodes.rows} | verdict.figures
+    return replace(verdict, figures=with_plant_figures(run, figures, verdict.delivered))
 
 
 def verdict_of(run: Run, judge: Judge | None = None) -> dict[str, Any]:
@@ -81,16 +83,19 @@ def _doubts(run: Run, judge: Judge, clone: Actor) -> list[str]:
         doubts.append(
             f"The action {', '.join(names[fixed])} never varied, so its effect is unknown: vary it."
         )
-    rows = judge.problem.data[:]
-    share = residual(clone, rows) / rows.a.std(dim=0, correction=0)
-    if (tied := varied & (share < LEAST_OWN_VARIATION).numpy()).any():
-        doubts.append(
-            f"The action {', '.join(names[tied])} follows from the readings, so the logs cannot "
-            "show what another would do: log some steps or small random changes of it."
-        )
+    if (loop := load_loop(run)) is not None:
+        doubts += doubts_about_loop(run, loop)
+    else:
+        rows = judge.problem.data[:]
+        share = residual(clone, rows) / rows.a.std(dim=0, correction=0)
+        if (tied := varied & (share < LEAST_OWN_VARIATION).numpy()).any():
+            doubts.append(
+                f"The action {', '.join(names[tied])} follows from the readings, so the logs "
+                "cannot show what another would do: log some steps or small random changes of it."
+            )
     for name, value in data.about.target.items():
         low, high = (bound[data.about.state.index(name)] for bound in data.observed)
-        if not low <= value <= high:
+        if not isinstance(value, str) and not low <= value <= high:
             doubts.append(
                 f"The target {name}={value:g} lies outside the logs ({low:g} to {high:g}): log "
                 "the plant near it."

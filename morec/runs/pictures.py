@@ -9,6 +9,7 @@ from morec.judge.estimate import Judge
 from morec.runs import problem
 from morec.runs.folder import Run
 from morec.runs.forecast import forecast_stretch
+from morec.runs.responses import Response
 from morec.runs.sample import held_out_stretches
 from morec.runs.stages import repeatably
 
@@ -21,6 +22,7 @@ CURVES = [
     ("policy", "model_reward", "Policy: reward in the model"),
     ("policy", "stopped_share", "Filter: share of rollouts stopped"),
     ("policy", "q", "Critic: mean value"),
+    ("refine", "error", "Refining: error ÷ the logs'"),
     ("policy", "return", "Return in the simulator"),
 ]
 
@@ -43,7 +45,7 @@ def _label(axes: Any, name: str) -> None:
 def _shown_readings(run: Run) -> list[int]:
     """The targets first."""
     names, target = run.data.reading_names, run.data.about.target
-    seen = (i for i in range(len(names)) if i not in run.units.hidden)
+    seen = (i for i in range(run.data.state_count) if i not in run.units.hidden)
     return sorted(seen, key=lambda i: names[i] not in target)[:MOST_COLUMNS]
 
 
@@ -87,6 +89,36 @@ def learning_curves(run: Run) -> Figure:
     return figure
 
 
+def step_response(run: Run, name: str, responses: dict[str, Response]) -> Figure:
+    """Up to a little after the slower controller has settled."""
+    actions, (unit, per_step) = run.data.action_names[:MOST_COLUMNS], time_unit(run)
+    figure, grid = _grid(1 + len(actions), 1, sharex=True)
+    steps = max(own.settling_steps or len(own.values) for own in responses.values())
+    for (label, own), style in zip(
+        responses.items(), ((NEW, 1.8, 3), (LOGGED, 1.8, 2)), strict=True
+    ):
+        series = np.column_stack([own.values, own.actions])[: int(1.5 * steps) + 10]
+        time, line = (
+            per_step * np.arange(len(series)),
+            dict(zip(("color", "lw", "zorder"), style, strict=True)),
+        )
+        grid[0, 0].plot(time, series[:, 0], label=label, **line)
+        for axes, values in zip(grid[1:, 0], series.T[1:], strict=False):
+            axes.step(time, values, where="pre", **line)
+    grid[0, 0].axhline(own.wanted, color="tab:red", ls="--", lw=1, zorder=1, label="set point")
+    for axes, label in zip(grid[:, 0], [name, *actions], strict=True):
+        _label(axes, label)
+    grid[-1, 0].set_xlabel(f"{unit} after the step")
+    _legend(figure, grid[0, 0])
+    return figure
+
+
+def time_unit(run: Run) -> tuple[str, float]:
+    """Its name, and a control step in it."""
+    interval, step = run.data.about.interval, run.config.logs.step
+    return ("seconds (or the time column's unit)", interval * step) if interval else ("rows", step)
+
+
 def policy_beside_behaviour(run: Run, judge: Judge) -> Figure:
     """Both controllers in a judging member, from one logged start."""
     (names, actions), shown, units = (
@@ -97,7 +129,7 @@ def policy_beside_behaviour(run: Run, judge: Judge) -> Figure:
     target = run.data.about.target
     figure, grid = _grid(len(shown) + len(actions[:MOST_COLUMNS]), 1, sharex=True)
     with repeatably(run, "picture"):
-        estimates = judge.estimate([problem.load_clone(run).mode, problem.load_actor(run).mode])
+        estimates = judge.estimate([problem.load_clone(run), problem.load_actor(run)])
     styles = ("clone of the logs", LOGGED, 2.4), ("delivered policy", NEW, 1.4)
     for (label, colour, width), estimate in zip(styles, estimates, strict=True):
         s, a, *_ = estimate.path
@@ -108,7 +140,7 @@ def policy_beside_behaviour(run: Run, judge: Judge) -> Figure:
             axes.plot(rows, values, color=colour, lw=width, label=label)
     for axes, name in zip(grid[:, 0], [names[i] for i in shown] + actions, strict=False):
         _label(axes, name)
-        if name in target:
+        if name in target and not isinstance(target[name], str):
             axes.axhline(target[name], color="tab:red", ls="--", lw=1, zorder=1, label="target")
     grid[-1, 0].set_xlabel("rows from the start")
     _legend(figure, grid[0, 0])

@@ -58,6 +58,7 @@ def train(
                 split = _split(run, data)
                 steps.fit(run, split, tensorboard)
                 steps.learn(run, split, simulator, tensorboard)
+                steps.refine(run, split, tensorboard)
                 began = time.monotonic()
                 with running():  # a verdict is not to depend on the number format
                     verdict = steps.judge(run)

@@ -11,6 +11,8 @@ from morec.errors import MorecError
 from morec.paper.buffer import Rows
 from morec.paper.rollout import Score
 from morec.paper.sac import Actor
+from morec.plant.law import Law
+from morec.plant.replay import Tape
 from morec.plant.set_points import Target
 from morec.plant.terminals import TerminationRule
 from morec.recipe.assembly import OwnUnits, Problem
@@ -20,6 +22,7 @@ from morec.recipe.model import Model
 from morec.recipe.reward import make_reward
 from morec.runs import format_1
 from morec.runs.folder import Run
+from morec.runs.laws import error_map, law_of
 from morec.runs.policy import actor_arrays
 from morec.runs.sample import layout_of, load_episodes, load_sample
 from morec.runs.stages import restore
@@ -109,6 +112,11 @@ def make_problem(run: Run, rows: Rows) -> Problem:
     device, data = rows.table.device, run.data
     held_out, first = (load_sample(run, name, device) for name in ("held_out", "starts"))
     problem = Problem(rows, held_out[:], first, own_units(run, device), target=_target(run, device))
+    problem = replace(problem, layout=layout_of(run), tape=_tape(run, device))
+    if data.about.target or run.config.logs.has_memory:
+        move, rate, *rest = law_of(run)
+        law = Law(_tensor(move, device), rate, *(_tensor(x, device) for x in rest))
+        problem = replace(problem, law=law)
     if len(run.units.held):
         rates = np.zeros(rows.obs_dim)
         rates[run.units.held] = np.array(load_episodes(run).jump_rates) * run.config.logs.step
@@ -131,13 +139,21 @@ def _task_rule(run: Run, device: torch.device) -> Score:
 
 
 def _target(run: Run, device: torch.device) -> Target | None:
-    about, units = run.data.about, run.units
-    if not about.target:
+    if not run.data.about.target:
         return None
-    values, weights = np.zeros((2, layout_of(run).obs_dim))
-    for name, value in about.target.items():
-        column = about.state.index(name)
-        weights[column] = units.obs_scale[column] / units.reward_scale
-        values[column] = (value - units.obs_mean[column]) / units.obs_scale[column]
-    best = float(units.rewards(np.array(0.0)))
-    return Target(_tensor(values, device), _tensor(weights, device), best)
+    maps = (
+        _tensor(x / run.units.reward_scale, device) for x in error_map(run, layout_of(run).obs_dim)
+    )
+    return Target(next(maps), next(maps), float(run.units.rewards(np.array(0.0))))
+
+
+def _tape(run: Run, device: torch.device) -> Tape | None:
+    data = run.data
+    if data.state_count == data.obs_dim or not run.path("loop").exists():
+        return None
+    given, lengths = (
+        torch.tensor(run.load("loop")[x], device=device) for x in ("given", "lengths")
+    )
+    return Tape.of(
+        given, lengths, run.config.logs.step, data.state_count, len(data.about.set_point)
+    )

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from morec.data.aims import Aims
 from morec.data.transitions import Transitions
 
 
@@ -25,7 +26,8 @@ class About(_Record):
     state: list[str] = field(default_factory=list)
     context: list[str] = field(default_factory=list)
     action: list[str] = field(default_factory=list)
-    target: dict[str, float] = field(default_factory=dict)
+    target: dict[str, float | str] = field(default_factory=dict)  # a value, or a column
+    set_point: list[str] = field(default_factory=list)  # those columns
     interval: float | None = None
     env: dict[str, str] | None = None  # the id and arguments of the recorded environment
     reference_returns: list[float] | None = None
@@ -57,8 +59,16 @@ class DataRecord(_Record):
 
     @property
     def reading_names(self) -> list[str]:
-        named = [*self.about.state, *self.about.context]
+        named = [*self.about.state, *self.about.context, *self.about.set_point]
         return named or [f"observation_{i}" for i in range(self.obs_dim)]
+
+    @property
+    def state_count(self) -> int:
+        return len(self.about.state) or self.obs_dim
+
+    @property
+    def aims(self) -> Aims:
+        return Aims.of(vars(self.about))
 
     @property
     def action_names(self) -> list[str]:

@@ -3,17 +3,21 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from morec.atomic import write_text
+from morec.judge.estimate import Judge
 from morec.runs import pictures
 from morec.runs.folder import Run
 from morec.runs.judging import make_judge, verdict_of
+from morec.runs.responses import BAND, RESPONSE_STEPS, step_responses
+from morec.runs.sample import load_loop
 from morec.runs.stages import repeatably
 
 STYLE = """
@@ -47,15 +51,12 @@ def write_report(run: Run) -> Path:
     parts = [
         f"<h1>MOREC on {escape(Path(data.name).name)}</h1>",
         f"<p class='verdict{mood}'>{escape(verdict['verdict'])}</p>",
+        _plant_figures(verdict),
+        *_behaviour(run, judge),
+        "<h2>The return</h2>",
         _returns(result, verdict),
         "<h2>The candidates</h2>",
         _candidates(verdict),
-        "<h2>The policy beside the clone</h2>",
-        "<p>Both run in the judge's model, from the same logged start.</p>",
-        _image(
-            pictures.policy_beside_behaviour(run, judge),
-            "States and actions under both controllers",
-        ),
         "<h2>What was read</h2>",
         _table(None, read),
         _columns(run),
@@ -75,6 +76,59 @@ def write_report(run: Run) -> Path:
     path = run.folder / "report.html"
     write_text(path, "\n".join([head, *parts, "</html>\n"]))
     return path
+
+
+def _plant_figures(verdict: dict[str, Any]) -> str:
+    rows: list[Sequence[Any]] = []
+    for key, label in (("error", "Mean error of {}"), ("travel", "Travel of {} per row")):
+        for name, value in verdict.get(f"estimated_{key}", {}).items():
+            known = verdict["error_is_known"] if key == "error" else verdict["supported"]
+            logged = verdict[f"logged_{key}"][name]
+            rows.append(
+                (label.format(name), f"{value:.3g}" if known else "unknown", f"{logged:.3g}")
+            )
+    if "estimated_trip_rate" in verdict:
+        ours, logged = (f"{verdict[f'{x}_trip_rate']:.1%}" for x in ("estimated", "logged"))
+        rows.append(
+            ("Episodes that end early", ours if verdict["supported"] else "unknown", logged)
+        )
+    ranges = [
+        f"{escape(name)} from {low:.4g} to {high:.4g}"
+        if low < high
+        else f"{escape(name)} at {low:.4g}"
+        for name, (low, high) in verdict.get("trusted_set_points", {}).items()
+        if low <= high and verdict["supported"]
+    ]
+    trusted = f"<p>The set points that the logs support: {'; '.join(ranges)}.</p>" * bool(ranges)
+    return (_table(("", "Delivered, estimated", "Logged"), rows) + trusted) * bool(rows)
+
+
+def _behaviour(run: Run, judge: Judge) -> Iterator[str]:
+    if (loop := load_loop(run)) is None or not run.data.about.target:
+        yield "<h2>The policy beside the clone</h2>"
+        yield "<p>Both run in the judge's model, from the same logged start.</p>"
+        figure = pictures.policy_beside_behaviour(run, judge)
+        yield _image(figure, "States and actions under both controllers")
+        return
+    (unit, per_step), travel = (
+        pictures.time_unit(run),
+        [f"Travel of {x}" for x in run.data.action_names],
+    )
+    for target, name in enumerate(list(run.data.about.target)[: pictures.MOST_COLUMNS]):
+        responses = step_responses(run, judge, loop, target)
+        yield f"<h2>Step response of {escape(name)}</h2>"
+        yield _image(pictures.step_response(run, name, responses), "Both controllers' responses")
+        rows = [
+            (label, np.abs(own.errors).mean(), own.overshoot,
+             "never" if own.settling_steps is None else f"{own.settling_steps * per_step:g}",
+             *own.travel)
+            for label, own in responses.items()
+        ]  # fmt: skip
+        yield _table(("Controller", "Mean error", "Overshoot", "Settling time", *travel), rows)
+        yield (
+            f"<p>Both run in the judge's model, without noise, for {RESPONSE_STEPS * per_step:g} "
+            f"{unit}. A response has settled when it stays within {BAND:.0%} of the step.</p>"
+        )
 
 
 def _returns(result: dict[str, Any], verdict: dict[str, Any]) -> str:
@@ -120,7 +174,9 @@ def _columns(run: Run) -> str:
     roles = dict.fromkeys(data.about.context, "context")
     roles |= {readings[i]: "set point: the action does not move it" for i in units.held}
     roles |= {readings[i]: "ignored: it only grows" for i in units.hidden}
-    roles |= {name: f"state, target {value:g}" for name, value in data.about.target.items()}
+    roles |= dict.fromkeys(data.about.set_point, "set point")
+    for name, value in data.about.target.items():
+        roles[name] = f"state, target {value if isinstance(value, str) else format(value, 'g')}"
     rows = [
         (n, roles.get(n, "state"), *span) for n, *span in zip(readings, *data.observed, strict=True)
     ]

@@ -43,7 +43,8 @@ def load_reward(folder: str | os.PathLike[str]) -> Callable[[Any, Any, Any], np.
         if arrays[0].size == 0:
             return np.empty(shapes[0], np.float32)
         s, a, reading = (torch.tensor(x.reshape(-1, x.shape[-1])).float() for x in arrays)
-        reading[:, units.held] = s[:, units.held]  # as the model and the reward saw them
+        given = [*units.held, *range(run.data.state_count, layout.reading_dim)]
+        reading[:, given] = s[:, given]  # as the model and the reward saw them
         s_next = torch.cat([reading, layout.unchanged(s, a)[:, layout.reading_dim :]], dim=1)
         [scores] = in_chunks(lambda *rows: (network(*rows),), s, a, s_next)
         return scores.numpy().reshape(shapes[0])

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import torch
 
+from morec.data.loop import Loop
 from morec.data.roles import jump_rates
 from morec.data.transitions import Transitions
 from morec.data.units import BLOCK_ROWS
@@ -15,7 +16,7 @@ from morec.plant.history import Layout
 from morec.runs.folder import Run
 from morec.tasks import EPISODE_STEPS
 
-SAMPLE_ROWS, SAMPLE_STARTS = 50_000, 1000
+SAMPLE_ROWS, SAMPLE_STARTS, TAPE_ROWS = 50_000, 1000, 200_000
 HELD_OUT_SHARE, FEWEST_STRETCHES, STRETCH_STEPS = 0.1, 4, 60
 SHORTEST_HORIZON, LONGEST_HORIZON = 20, 1000  # control steps
 FEWEST_ORDINARY_ROWS = 50
@@ -37,10 +38,12 @@ class Episodes:
     mean_return: float
     standard_error: float
     jump_rates: list[float]  # of the held columns, per row
+    ended: float = 0.0  # the share of episodes that end before their time
 
 
 def layout_of(run: Run) -> Layout:
-    return Layout(run.data.obs_dim, run.data.action_dim, run.config.logs.model_history)
+    data, history = run.data, run.config.logs.model_history
+    return Layout(data.obs_dim, data.action_dim, history, len(data.about.set_point))
 
 
 def split_data(run: Run, data: Transitions) -> Split:
@@ -85,7 +88,7 @@ def _held_out(rows: int, most: int, step: int) -> np.ndarray:
 def episodes_of(run: Run, data: Transitions) -> Episodes:
     step, lengths = run.config.logs.step, data.episode_lengths
     ended = data.terminals[data.episode_starts + lengths - 1]
-    rows = int(np.median(np.repeat(lengths, lengths)))
+    rows = int(data.typical_length)
     if data.task:
         rows = EPISODE_STEPS
     elif ended.any():  # unless the longest episode timed out, a better policy may last longer
@@ -95,9 +98,11 @@ def episodes_of(run: Run, data: Transitions) -> Episodes:
     # An episode that was cut short counts by its share of a whole one, and a longer one as several.
     returns = np.add.reduceat(data.rewards.astype(np.float64), data.episode_starts)
     shares = np.where(ended, np.maximum(1, lengths / rows), lengths / rows)
+    returns += ended * float(run.units.reward_shift) * (rows * shares - lengths)  # after a trip
     mean = returns.sum() / shares.sum()
     error = np.linalg.norm(returns - mean * shares) / shares.sum()
-    return Episodes(rows, float(mean), float(error), jump_rates(data, run.units).tolist())
+    rates = jump_rates(data, run.units).tolist()
+    return Episodes(rows, float(mean), float(error), rates, float(ended.sum() / shares.sum()))
 
 
 def save_sample(run: Run, data: Transitions, split: Split) -> None:
@@ -123,6 +128,15 @@ def save_sample(run: Run, data: Transitions, split: Split) -> None:
     arrays = {name: table[torch.from_numpy(index)].cpu().numpy() for name, index in chosen.items()}
     position = {"held_out_row": split.logged_row[held_out], "held_out_episode": episode[held_out]}
     run.save("sample", arrays | position, asdict(episodes))
+    if run.data.about.state:
+        given = run.units.observations(data.observations[:TAPE_ROWS])[:, data.state_count :]
+        lengths = np.diff(data.episode_starts[data.episode_starts < len(given)], append=len(given))
+        tape = {"given": given.astype(np.float32), "lengths": lengths}
+        run.save("loop", tape, asdict(Loop.of(data, run.units)))
+
+
+def load_loop(run: Run) -> Loop | None:
+    return Loop(**run.info("loop")) if run.path("loop").exists() else None
 
 
 def load_sample(run: Run, name: str, device: str | torch.device = "cpu") -> Rows:

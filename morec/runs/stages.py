@@ -23,12 +23,21 @@ Metrics = dict[str, float]
 
 WORK_PER_CHECKPOINT = 50  # so that saving takes at most a fiftieth of the time
 LARGEST_METRIC = 1e12
-SHOWN = ("holdout_rmse", "discriminator_loss", "rollout_length", "q", "normalized_score", "return")
+SHOWN = (
+    "holdout_rmse",
+    "discriminator_loss",
+    "rollout_length",
+    "q",
+    "error",
+    "normalized_score",
+    "return",
+)
 ADVICE = {
     "dynamics": "Lower --dynamics.lr, and look for outliers in the data.",
     "reward": "Lower --reward.lr and --reward.adversary-lr, or raise --reward.gradient-penalty.",
     "judge": "Look for outliers in the data.",
     "policy": "Lower --sac.critic-lr and --sac.actor-lr, or shorten --rollout.horizon.",
+    "refine": "Lower --refine.lr, or shorten --refine.horizon.",
 }
 
 

@@ -13,9 +13,11 @@ from morec.paper.buffer import Rows
 from morec.plant.terminals import learn_termination
 from morec.progress import say
 from morec.recipe import assembly
+from morec.recipe.assembly import Problem
 from morec.recipe.clone import residual
 from morec.recipe.fitting import QuickLearner
 from morec.recipe.model import Model
+from morec.recipe.refine import Refiner
 from morec.recipe.reward import ModelAwareLearner
 from morec.recipe.soft_stop import Usual
 from morec.runs import problem
@@ -75,6 +77,7 @@ def _fit_termination(run: Run, split: Split) -> None:
         last,
         share,
         run.config.judge.clone_steps // 2,
+        readings - len(run.data.about.set_point) if run.data.about.target else None,
     )
     held_out = split.held_out[:]
     accuracy = {
@@ -87,21 +90,30 @@ def _fit_termination(run: Run, split: Split) -> None:
     say(f"Learned when episodes end: {accuracy['termination_accuracy']:.1%} right, held out.")
 
 
+def _parts(run: Run, split: Split) -> tuple[Problem, Model, Any, Usual, DistilledReward | None]:
+    """The problem, the model, the reward, what is usual for them, and the reward's student."""
+    config, model = run.config, problem.load_model(run)
+    setting = problem.make_problem(run, split.everything)
+    reward = problem.load_dynamics_reward(run, model) if config.filter else None
+    usual = Usual.on(
+        setting.held_out, model, assembly.filtered_model(setting, model, reward, config)
+    )
+    student = None
+    if reward is not None and config.speed.distill:
+        student = DistilledReward(reward, model, config.rollout.draws)
+    return setting, model, reward, usual, student
+
+
 def learn(run: Run, split: Split, simulator: Simulator | None, tensorboard: bool) -> None:
     """Algorithm 1's lines 3 to 10, which leave the candidates."""
     config = run.config
     every = min(10, -(-config.sac.epochs // CURVE_POINTS))
 
     def make_learner() -> nn.Module:
-        model, clone = problem.load_model(run), problem.load_clone(run)
-        setting = problem.make_problem(run, split.everything)
-        reward = problem.load_dynamics_reward(run, model) if config.filter else None
-        usual = Usual.on(
-            setting.held_out, model, assembly.filtered_model(setting, model, reward, config)
+        clone, (setting, model, reward, usual, student) = (
+            problem.load_clone(run),
+            _parts(run, split),
         )
-        student = None
-        if reward is not None and config.speed.distill:
-            student = DistilledReward(reward, model, config.rollout.draws)
         reseed(config.seed, "policy")  # so that runs with and without the filter start alike
         learner = assembly.policy_learner(setting, model, student or reward, clone, usual, config)
         run.note("measured", {
@@ -118,16 +130,38 @@ def learn(run: Run, split: Split, simulator: Simulator | None, tensorboard: bool
         if simulator is None or (learner.epochs - 1 - epoch) % every:
             return {}
         actor = getattr(learner, "learner", learner).sac.actor
-        return simulator.evaluate(Policy(arrays_of(actor), run.units, config.logs), CURVE_EPISODES)
+        return simulator.evaluate(Policy(arrays_of(actor), run), CURVE_EPISODES)
 
     run_stage(run, "policy", make_learner, tensorboard, observe, stored_as="candidates")
 
 
-def load_candidates(run: Run) -> list[Any]:
+def refine(run: Run, split: Split, tensorboard: bool) -> None:
+    """With a target, one more candidate, which starts from SAC's most cautious one."""
+    config = run.config
+
+    def make_learner() -> nn.Module:
+        setting, model, reward, usual, student = _parts(run, split)
+        score = (student or reward) and torch.no_grad()(student or reward)
+        stop = assembly.soft_stop(setting, model, score, usual, config)
+        stop.cost.fill_(config.refine.doubt_cost)
+        world = setting.around(stop, setting.limits(usual.disagreement.error))
+        learner = Refiner(_sac_candidates(run)[0], setting, world, config.refine)
+        return learner if student is None else Distilling(learner, student)
+
+    if config.refine.epochs:
+        run_stage(run, "refine", make_learner, tensorboard)
+
+
+def _sac_candidates(run: Run) -> list[Any]:
     count = len(run.record["measured"]["candidates"])
     return list(
         restore(nn.ModuleList(problem.new_actor(run) for _ in range(count)), run, "candidates")
     )
+
+
+def load_candidates(run: Run) -> list[Any]:
+    refined = [restore(problem.new_actor(run), run, "refine")] if run.config.refine.epochs else []
+    return _sac_candidates(run) + refined
 
 
 def judge(run: Run) -> Verdict:

@@ -36,3 +36,12 @@ def test_rules_and_sizes_agree_with_the_simulator(name, tmp_path, monkeypatch, c
 def test_layouts_differ_only_by_the_x_position():
     short, long = (morec.make_env(t).reset(seed=0)[0] for t in ("hopper-medium-v2", "Hopper-v3-M"))
     assert np.array_equal(short, long[1:])
+
+
+def test_shards_join_into_episodes_that_differ(monkeypatch):
+    monkeypatch.setattr("morec.data.collect.SHARD_ROWS", 150)
+    rows, alone = collect("halfcheetah-random-v2", 250), collect("halfcheetah-random-v2", 150)
+    assert np.array_equal(rows["observations"][:150], alone["observations"])
+    follows = (rows["observations"][1:] == rows["next_observations"][:-1]).all(axis=1)
+    assert np.array_equal(~follows, rows["timeouts"][:-1]) and rows["timeouts"].sum() == 1
+    assert not np.array_equal(rows["actions"][:100], rows["actions"][150:])

@@ -58,8 +58,8 @@ def test_tutorial_runs(tmp_path, monkeypatch, capsys):
             cli(capsys, *words[1:], *(TINY_FLAGS if words[1] == "train" else []))
     names = {}
     exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
-    assert names["pump"] == pytest.approx(names["policy"]([42.0]), abs=1e-3)
-    assert (tmp_path / "runs/tank/report.html").exists()
+    assert 0 <= names["valve"].item() <= 100 and names["memory"].any()
+    assert (tmp_path / "runs/room/report.html").exists()
 
 
 def test_wheel_trains_outside_the_checkout(tmp_path):

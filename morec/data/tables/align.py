@@ -75,7 +75,7 @@ def _logged_on_change(log: Log, name: str, is_state: bool, pivoted: bool) -> boo
 def align(log: Log, spec: TableSpec, name: str, pivoted: bool, notes: list[str]) -> Log:
     """The samples alone, each with every column's value at its time."""
     asked = set(map(key_of, spec.hold))
-    signals = [*spec.state, *spec.context, *spec.action]
+    signals = [*spec.observed(), *spec.action]
     held = [
         column
         for column in log.values

@@ -50,7 +50,7 @@ def transitions(sheet: Sheet, spec: TableSpec) -> Part:
     def flags(name: str | None) -> np.ndarray:  # people leave "no" blank
         return np.nan_to_num(log.values[name]) != 0 if name else np.zeros(len(log.lines), bool)
 
-    obs, action = stack([*spec.state, *spec.context]), stack(spec.action)
+    obs, action = stack(spec.observed()), stack(spec.action)
     reward, terminal = log.values.get(spec.reward or "", np.zeros(len(obs))), flags(spec.terminal)
     seen = ~np.isnan(obs).any(axis=1) & (log.episode >= 0)
     linked = (log.episode[1:] == log.episode[:-1]) & ~flags(spec.truncated)[:-1]
@@ -217,7 +217,7 @@ def _gaps(
 def _of_empty_cells(name: str, log: Log, spec: TableSpec, complete: np.ndarray) -> list[str]:
     where = f"the first in line {log.lines[complete.argmin()]}"
     notes = [f"{name}: {(~complete).sum()} rows with empty cells split episodes, {where}."]
-    for column in (*spec.state, *spec.context, *spec.action):
+    for column in (*spec.observed(), *spec.action):
         if (filled := np.count_nonzero(~log.empty[column])) < 0.8 * len(complete):
             notes.append(
                 f"{name}: {column!r} has only {filled} of {len(complete)} cells filled. If it is "

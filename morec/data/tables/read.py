@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from morec.data.aims import Aims
 from morec.data.columns import Columns, narrow
 from morec.data.tables.episodes import Part, transitions
 from morec.data.tables.sheets import read_sheet
@@ -30,7 +31,7 @@ def read_tables(
     if not spec.state and not spec.action:
         raise _suggestion(tables, sources, spec)
     spec.check(has_reward_function=reward is not None)
-    name, measured = sources[0], [*spec.state, *spec.context, *filter(None, [spec.time])]
+    name, measured = sources[0], [*spec.observed(), *filter(None, [spec.time])]
     parts = [transitions(read_sheet(table, spec.columns(), measured), spec) for table in tables]
     arrays = {key: np.concatenate([part.arrays[key] for part in parts]) for key in parts[0].arrays}
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
@@ -49,9 +50,10 @@ def read_tables(
         notes.append(f"Rows are {interval:g} apart, in seconds or the time column's own unit.")
     obs, action, next_obs = arrays["obs"], arrays["action"], arrays["next_obs"]
     if spec.target:
-        about["target"] = points = spec.set_points()
-        used = [spec.state.index(column) for column in points]
-        arrays["reward"] = -np.abs(next_obs[:, used] - list(points.values())).sum(axis=1)
+        about["target"] = spec.set_points()
+        about |= {"set_point": logged} if (logged := spec.set_point_columns()) else {}
+        aims = Aims.of(about)
+        arrays["reward"] = -np.abs(aims.set_points(obs) - next_obs[:, aims.columns]).sum(axis=1)
     results = Columns({"observations": obs}, name)
     results.matrix("observations")  # sets the length that the functions' results must have
     if reward is not None:

@@ -27,7 +27,7 @@ class TableSpec:
     reward: str | None = None
     """The column to maximise. A row's reward is for that row's action."""
     target: tuple[str, ...] = ()
-    """Set points such as T1=50. The reward is then minus the next row's distance from them."""
+    """Set points: T1=50, or T1=COLUMN. The reward is minus the next row's distance from them."""
     context: tuple[str, ...] = ()
     """Columns that are measured but not controlled, such as the outdoor temperature."""
     episode: str | None = None
@@ -81,10 +81,14 @@ class TableSpec:
             )
         ]
 
+    def observed(self) -> list[str]:
+        """The columns of one reading, in order."""
+        return [*self.state, *self.context, *self.set_point_columns()]
+
     def readings(self) -> list[str]:
         """The columns of numbers."""
         flags = (self.reward, self.terminal, self.truncated)
-        return [*self.state, *self.context, *self.action, *filter(None, flags)]
+        return [*self.observed(), *self.action, *filter(None, flags)]
 
     def columns(self) -> list[str]:
         return [*self.readings(), *filter(None, (self.episode, self.time, self.date))]
@@ -96,25 +100,29 @@ class TableSpec:
                 found.append(float(text.replace(",", ".")))
         return found
 
-    def set_points(self) -> dict[str, float]:
-        """By the state columns' names."""
-        by_key, points = {key_of(name): name for name in self.state}, {}
+    def set_point_columns(self) -> list[str]:
+        values = [_split(entry, self.state)[1] for entry in self.target]
+        named = {key_of(value): value for value in values if value and _number(value) is None}
+        return list(named.values())
+
+    def set_points(self) -> dict[str, float | str]:
+        """A value or a column's name, by the state columns' names."""
+        by_key = {key_of(name): name for name in (*self.set_point_columns(), *self.state)}
+        points: dict[str, float | str] = {}
         for entry in self.target:
-            name, _, text = entry.rpartition("=")
-            try:
-                value = float(text)
-            except ValueError:
-                value = math.nan
-            if not name or not math.isfinite(value):
+            name, text = _split(entry, self.state)
+            value = _number(text)
+            if not name or not text or not math.isfinite(value or 0):
                 raise MorecError(
-                    f"Cannot read --target {entry}. Write COLUMN=NUMBER, as in T1=50.5."
+                    f"Cannot read --target {entry}. Write COLUMN=NUMBER, as in T1=50.5, or "
+                    "COLUMN=OTHER_COLUMN for a logged set point."
                 )
-            if key_of(name) not in by_key:
+            if key_of(name) not in map(key_of, self.state):
                 raise MorecError(
                     f"The target {name!r} is not a --state column ({', '.join(self.state)}). Name "
                     "one of those, or add it to them."
                 )
-            points[by_key[key_of(name)]] = value
+            points[by_key[key_of(name)]] = by_key[key_of(text)] if value is None else value
         return points
 
     def check(self, has_reward_function: bool) -> None:
@@ -124,16 +132,33 @@ class TableSpec:
             raise MorecError(
                 "Say what is good with one of --reward COLUMN and --target COLUMN=VALUE."
             )
-        used = [key_of(name) for name in (*self.state, *self.context, *self.action)]
+        used = [key_of(name) for name in (*self.observed(), *self.action)]
         if len(used) > MOST_USED_COLUMNS:
             raise MorecError(f"{len(used)} columns are too many. Use at most {MOST_USED_COLUMNS}.")
         if twice := next((name for name in used if used.count(name) > 1), None):
-            raise MorecError(f"The column {twice!r} is named twice. Give each column one role.")
+            hint = " A set point needs only --target." * bool(self.set_point_columns())
+            raise MorecError(
+                f"The column {twice!r} is named twice. Give each column one role.{hint}"
+            )
         if self.date and not self.time:
             raise MorecError("--date goes with --time. For a column of dates alone, use --time.")
         if odd := {key_of(name) for name in self.hold} - {key_of(name) for name in self.readings()}:
             raise MorecError(f"--hold names {odd.pop()!r}, which has no role. Give it one.")
         self.set_points()
+
+
+def _split(entry: str, states: Iterable[str]) -> tuple[str, str]:
+    """The two sides of STATE=SET_POINT. A column's name may itself hold an equals sign."""
+    keys, signs = set(map(key_of, states)), [i for i, c in enumerate(entry) if c == "="]
+    at = next((i for i in reversed(signs) if key_of(entry[:i]) in keys), max(signs, default=0))
+    return entry[:at], entry[at + 1 :].strip() if signs else ""
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None
 
 
 class Doubt(MorecError):

@@ -94,7 +94,9 @@ def _roles(signals: pd.DataFrame, spec: TableSpec) -> TableSpec:
     states = [name for name in main if name not in actions and dense[name]]
     context = [name for name in context if name not in main and dense[name]]
     first = next((name for name in states if says(names.STATE_WORDS, name)), states[0])
-    target = spec.target or (() if spec.reward else (f"{first}={signals[first].median():.5g}",))
+    aims = _followed(rows, states, [name for name in points if name not in main and dense[name]])
+    aims = aims or (f"{first}={signals[first].median():.5g}",)
+    target = spec.target or (() if spec.reward else aims)
     return replace(
         spec,
         state=tuple(states),
@@ -102,6 +104,17 @@ def _roles(signals: pd.DataFrame, spec: TableSpec) -> TableSpec:
         context=spec.context or tuple(context),
         target=target,
     )
+
+
+def _followed(rows: pd.DataFrame, states: list[str], points: list[str]) -> tuple[str, ...]:
+    """Pairs each logged set point with the state that keeps close to it, if one does."""
+    pairs: dict[str, str] = {}
+    for point in points:
+        apart = {state: (rows[state] - rows[point]).abs().median() for state in states}
+        state = min(apart, key=apart.__getitem__)
+        if apart[state] < rows[point].std() and not point.replace(".", "").isdigit():
+            pairs.setdefault(state, f"{state}={point}")
+    return tuple(pairs.values())
 
 
 def _action_scores(rows: pd.DataFrame, filled: pd.Series) -> dict[str, float]:

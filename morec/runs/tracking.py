@@ -1,0 +1,69 @@
+"""The verdict on logs of a plant, in its own units: errors, travel, trips and step tests."""
+
+from typing import Any
+
+import numpy as np
+
+from morec.data.loop import Loop
+from morec.judge.estimate import Estimate
+from morec.runs.folder import Run
+from morec.runs.sample import load_episodes, load_loop
+
+LEAST_EVIDENCE = 5.0  # standard errors. Several horizons and columns are tried
+MOST_SPREAD = 1.5  # between the judges' estimates of an error
+TEST_SHARE, TEST_STEPS = 0.1, 50  # of an action's logged range, and control steps at each level
+
+
+def doubts_about_loop(run: Run, loop: Loop) -> list[str]:
+    data, units = run.data, run.units
+    unseen = np.flatnonzero((np.array(loop.evidence) < LEAST_EVIDENCE) & data.action_varied)
+    if len(unseen) == 0:
+        return []
+    names = ", ".join(data.action_names[i] for i in unseen)
+    size = np.maximum(
+        TEST_SHARE * (units.action_high - units.action_low), 10 * np.array(loop.travel)
+    )
+    steps = ", then ".join(f"{data.action_names[i]} by at least {size[i]:.2g}" for i in unseen)
+    return [
+        f"The logs cannot separate the effect of {names} from the feedback: it follows from the "
+        "readings, or its own changes drown in the noise. Log a step test: with the controller in "
+        f"manual, step {steps}, up and down, five times each. Hold each level until the plant "
+        f"settles, or for {TEST_STEPS * run.config.logs.step} rows. Steps of the set point "
+        "serve too."
+    ]
+
+
+def with_plant_figures(run: Run, figures: dict[str, Any], estimate: Estimate) -> dict[str, Any]:
+    """Errors and travel are means per logged row."""
+    data, units, loop, more = run.data, run.units, load_loop(run), dict[str, Any]()
+    words = [figures["verdict"]]
+    if loop is not None:
+        travel = estimate.travel * (units.action_high - units.action_low) / 2 / run.config.logs.step
+        more["estimated_travel"] = dict(zip(data.action_names, travel.tolist(), strict=True))
+        more["logged_travel"] = dict(zip(data.action_names, loop.travel, strict=True))
+    if loop is not None and (names := list(data.about.target)):
+        errors = estimate.errors * units.reward_scale
+        agree = bool((errors.max(axis=0) <= MOST_SPREAD * errors.min(axis=0)).all())
+        more["estimated_error"] = dict(zip(names, errors.mean(axis=0).tolist(), strict=True))
+        more["logged_error"] = dict(zip(names, loop.error, strict=True))
+        more["error_is_known"] = agree and figures["supported"]
+        more["trusted_set_points"] = dict(zip(names, loop.trusted, strict=True))
+        if more["error_is_known"]:
+            each = zip(names, errors.mean(axis=0), loop.error, strict=True)
+            said = "; ".join(
+                f"{name} {ours:.3g}, logged {logged:.3g}" for name, ours, logged in each
+            )
+            words.append(f"Its mean error is estimated at: {said}.")
+        elif figures["supported"]:
+            words.append("The judge cannot tell how large its error will be: its models disagree.")
+    if data.terminals and (loop is not None or units.reward_shift):
+        more["estimated_trip_rate"], more["logged_trip_rate"] = (
+            estimate.ended,
+            load_episodes(run).ended,
+        )
+        if figures["supported"]:
+            words.append(
+                f"An estimated {estimate.ended:.0%} of its episodes end early, against "
+                f"{load_episodes(run).ended:.0%} in the logs."
+            )
+    return figures | more | {"verdict": " ".join(words)}

@@ -1,0 +1,185 @@
+"""Learns a controller from each plant's ordinary logs, and runs its export in the true plant."""
+
+import argparse
+import json
+import sys
+import time
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+import morec
+from morec.atomic import write_json
+from morec.errors import require
+from morec.runs.export import export
+from reproduce.common import RESULTS, hardware, run_script
+from reproduce.loops import LOOPS, Array, Controller, Loop, Start
+from reproduce.tables import FORMATS, Table
+from reproduce.tuning import linear_twin, mean_errors, tuned_gains
+
+TEST_ROWS, TEST_EPISODES, TEST_SEED = 400, 100, 12345
+OFFSET_ROWS, GAINS = 1000, (0.8, 1.2)
+
+
+def load_logs(loop: Loop, folder: Path, seed: int) -> morec.Transitions:
+    if not folder.exists():
+        loop.write_logs(folder, seed)
+    roles: dict[str, Any] = {"state": loop.states, "context": loop.context, "action": loop.actions}
+    trip = "trip" if loop.trip < np.inf else None
+    return morec.load_dataset(folder, **roles, target=loop.targets, time="time", terminal=trip)
+
+
+def with_limits(config: morec.Config, loop: Loop) -> morec.Config:
+    """What an engineer knows of the actuators. The PI controllers know it too."""
+    return config.override({
+        "logs.max_move": dict.fromkeys(loop.actions, loop.max_move),
+        "logs.integral": True,
+        "logs.action_low": loop.limits[:1],
+        "logs.action_high": loop.limits[1:],
+    })  # fmt: skip
+
+
+def exported(path: Path) -> Start:
+    require("onnxruntime", extra="dev")
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    session = onnxruntime.InferenceSession(path, options)
+
+    def start(action: Array) -> Controller:
+        memory = np.zeros((len(action), session.get_inputs()[1].shape[1]), np.float32)
+        memory[:, : action.shape[1]], memory[:, action.shape[1]] = action, 1
+
+        def act(reading: Array) -> Array:
+            nonlocal memory
+            inputs = {"observations": reading.astype(np.float32), "memory": memory}
+            action, memory, _ = session.run(None, inputs)
+            return action.astype(float)
+
+        return act
+
+    return start
+
+
+def tested(loop: Loop, start: Start) -> dict[str, float]:
+    """On set points and disturbances that no log holds."""
+    scenario = loop.scenario(np.random.default_rng(TEST_SEED), TEST_ROWS, TEST_EPISODES, False)
+    record = loop.run(start, *scenario, TEST_SEED)
+    moves = np.abs(np.diff(record.actions, axis=0))
+    return {
+        "error": float(mean_errors(loop, record).sum(axis=1).mean()),
+        "travel": float(moves.mean()),
+        "largest_move": float(moves.max()),
+        "trips": float(record.tripped[-1].mean()),
+    }
+
+
+def steady_offset(loop: Loop, start: Start) -> float:
+    """The largest mean error at rest, after the actuators' gain has changed by a fifth."""
+    points = np.tile(np.mean(loop.set_points, axis=1), (OFFSET_ROWS, 4, 1))
+    load = np.full((OFFSET_ROWS, 4), loop.disturbance[0])
+    runs = [loop.run(start, points, load, TEST_SEED, gain) for gain in GAINS]
+    return float(np.abs([run.errors[OFFSET_ROWS // 2 :].mean(axis=0) for run in runs]).max())
+
+
+@cache
+def references(name: str) -> dict[str, Any]:
+    loop = LOOPS[name]
+    gains = {"logged": np.array(loop.logged_gains), "tuned": tuned_gains(loop)}
+    return {kind: tested(loop, loop.pi(own)) for kind, own in gains.items()}
+
+
+def measure(name: str, config: morec.Config, folder: Path) -> dict[str, Any]:
+    loop = LOOPS[name]
+    data, began = load_logs(loop, folder / "logs", config.seed), time.monotonic()
+    run = morec.train(data, with_limits(config, loop), folder / "run")
+    seconds = max(time.monotonic() - began, run.result["seconds"])
+    export(run, folder / "policy.onnx")
+    start = exported(folder / "policy.onnx")
+    # The engineer knows the trip's limit too, and tunes to keep clear of it.
+    engineers = tuned_gains(linear_twin(loop, data))
+    return {
+        "format_version": 1,
+        "plant": name,
+        "seed": config.seed,
+        "hardware": hardware(),
+        "rows": len(data),
+        "seconds": seconds,
+        "step": run.config.logs.step,
+        "morec": tested(loop, start) | {"offset": steady_offset(loop, start)},
+        "engineer": tested(loop, loop.pi(engineers)),
+        **references(name),
+        "result": run.result,
+    }
+
+
+def gap_closed(record: dict[str, Any], kind: str = "morec") -> float:
+    logged, tuned = record["logged"]["error"], record["tuned"]["error"]
+    return (logged - record[kind]["error"]) / (logged - tuned)
+
+
+def tables(records: Sequence[dict[str, Any]]) -> list[Table]:
+    scores, checks = [], []
+    for name in dict.fromkeys(record["plant"] for record in records):
+        loop, own = LOOPS[name], [record for record in records if record["plant"] == name]
+
+        def each(kind: str, key: str, own: list[Any] = own) -> list[float]:
+            return [record[kind][key] for record in own]
+
+        errors = [np.mean(each(kind, "error")) for kind in ("logged", "tuned", "engineer", "morec")]
+        gaps = ", ".join(f"{gap_closed(record):.0%}" for record in own)
+        ratios = [
+            f"{sum(x['result']['estimated_error'].values()) / x['morec']['error']:.2f}"
+            if x["result"]["error_is_known"]
+            else "unknown"
+            for x in own
+        ]
+        scores.append([name, *(f"{error:.3g}" for error in errors), gaps, ", ".join(ratios)])
+        travel = [np.mean(each(kind, "travel")) for kind in ("logged", "tuned", "morec")]
+        noise = np.hypot(loop.noise, loop.resolution / 12**0.5)
+        checks.append([
+            name,
+            ", ".join(f"{x:.2g}" for x in travel),
+            f"{max(each('morec', 'largest_move')):.4g} of {loop.max_move:g}",
+            f"{max(each('morec', 'offset')):.2g}; {noise:.2g}",
+            f"{np.mean(each('logged', 'trips')):.0%}, {max(each('morec', 'trips')):.0%}",
+            f"{max(record['seconds'] for record in own):.0f}",
+        ])  # fmt: skip
+    first = ["logged PI", "tuned PI", "engineer's PI", "MOREC", "gap closed", "estimate ÷ truth"]
+    second = [
+        "travel: logged, tuned, MOREC",
+        "largest move",
+        "offset; noise",
+        "trips: logged, MOREC",
+    ]
+    return [[["plant", *first], *scores], [["plant", *second, "seconds"], *checks]]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--run", action="store_true", help="train what has no result yet")
+    parser.add_argument("--plants", nargs="+", choices=LOOPS, default=list(LOOPS))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--budget", choices=["smoke", "quick"], default="quick")
+    parser.add_argument("--results", type=Path, default=Path("out/control"), help="for results")
+    parser.add_argument("--work", type=Path, default=Path("runs/control"), help="for run folders")
+    args, records = parser.parse_args(arguments), []
+    for name in args.plants:
+        for seed in args.seeds:
+            tag = f"{name}-{args.budget}-seed{seed}"
+            paths = [folder / f"{tag}.json" for folder in (args.results, RESULTS / "control")]
+            if args.run and not paths[0].exists():
+                config = morec.Config(budget=args.budget, seed=seed).override({"speed.threads": 1})
+                write_json(paths[0], measure(name, config, args.work / tag))
+            records += [json.loads(x.read_text(encoding="utf-8")) for x in paths if x.exists()][:1]
+    print(*map(FORMATS["markdown"], tables(records)), sep="\n\n")
+
+
+if __name__ == "__main__":
+    run_script(main)
