@@ -153,9 +153,10 @@ class RolloutConfig(_Checked):
     soft_stop: Open[float] = _within(None, 0, 1)
     """A step just above r_min forfeits this share of its future value, and a typical one none.
     It takes the place of the doubt's cost. None is 0."""
-    stop_value: Literal["auto", "floor", "zero", "critic"] = "auto"
+    stop_value: Literal["auto", "floor", "zero", "critic", "end"] = "auto"
     """What follows a stop. floor: poor rewards for ever. zero: nothing, as in the paper. critic:
-    one very poor reward, and then the critic's value. auto: by the recipe and the rewards' sign."""
+    one very poor reward, and then the critic's value. end: the worst logged end. auto: by the
+    recipe and the data."""
     keep_epochs: int = _within(5, 1)
     """Epochs of full-length rollouts that the model buffer holds."""
     stop_on: Open[Literal["both", "reward", "disagreement", "nothing"]] = _OPEN
@@ -257,9 +258,9 @@ class RefineConfig(_Checked):
     """Rounds of refining. None is 0, or by the recipe."""
     updates: int = _within(50, 1)
     """Gradient steps per round."""
-    rollouts: int = _within(48, 2)
+    rollouts: int = _within(32, 2)
     """Rollouts per gradient step."""
-    horizon: int = _within(32, 2)
+    horizon: int = _within(40, 2)
     """Control steps that a gradient passes through."""
     lr: float = _within(6e-3, 0)
     """Peak learning rate."""

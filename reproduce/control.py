@@ -67,9 +67,9 @@ def exported(path: Path) -> Start:
     return start
 
 
-def tested(loop: Loop, start: Start) -> dict[str, float]:
-    """On set points and disturbances that no log holds."""
-    scenario = loop.scenario(np.random.default_rng(TEST_SEED), TEST_ROWS, TEST_EPISODES, False)
+def tested(loop: Loop, start: Start, as_logged: bool = False) -> dict[str, float]:
+    """On set points and disturbances that no log holds, or with the operators' own levels."""
+    scenario = loop.scenario(np.random.default_rng(TEST_SEED), TEST_ROWS, TEST_EPISODES, as_logged)
     record = loop.run(start, *scenario, TEST_SEED)
     moves = np.abs(np.diff(record.actions, axis=0))
     return {
@@ -113,6 +113,7 @@ def measure(name: str, config: morec.Config, folder: Path) -> dict[str, Any]:
         "seconds": seconds,
         "step": run.config.logs.step,
         "morec": tested(loop, start) | {"offset": steady_offset(loop, start)},
+        "morec_at_logged_levels": tested(loop, start, as_logged=True),
         "engineer": tested(loop, loop.pi(engineers)),
         **references(name),
         "result": run.result,
@@ -122,6 +123,11 @@ def measure(name: str, config: morec.Config, folder: Path) -> dict[str, Any]:
 def gap_closed(record: dict[str, Any], kind: str = "morec") -> float:
     logged, tuned = record["logged"]["error"], record["tuned"]["error"]
     return (logged - record[kind]["error"]) / (logged - tuned)
+
+
+def _estimate_over_truth(record: dict[str, Any], kind: str) -> str:
+    ratio = sum(record["result"]["estimated_error"].values()) / record[kind]["error"]
+    return f"{ratio:.2f}" if record["result"]["error_is_known"] else "unknown"
 
 
 def tables(records: Sequence[dict[str, Any]]) -> list[Table]:
@@ -135,12 +141,10 @@ def tables(records: Sequence[dict[str, Any]]) -> list[Table]:
         errors = [np.mean(each(kind, "error")) for kind in ("logged", "tuned", "engineer", "morec")]
         gaps = ", ".join(f"{gap_closed(record):.0%}" for record in own)
         ratios = [
-            f"{sum(x['result']['estimated_error'].values()) / x['morec']['error']:.2f}"
-            if x["result"]["error_is_known"]
-            else "unknown"
-            for x in own
+            ", ".join(_estimate_over_truth(record, kind) for record in own)
+            for kind in ("morec", "morec_at_logged_levels")
         ]
-        scores.append([name, *(f"{error:.3g}" for error in errors), gaps, ", ".join(ratios)])
+        scores.append([name, *(f"{error:.3g}" for error in errors), gaps, *ratios])
         travel = [np.mean(each(kind, "travel")) for kind in ("logged", "tuned", "morec")]
         noise = np.hypot(loop.noise, loop.resolution / 12**0.5)
         checks.append([
@@ -152,6 +156,7 @@ def tables(records: Sequence[dict[str, Any]]) -> list[Table]:
             f"{max(record['seconds'] for record in own):.0f}",
         ])  # fmt: skip
     first = ["logged PI", "tuned PI", "engineer's PI", "MOREC", "gap closed", "estimate ÷ truth"]
+    first += ["the same at logged levels"]
     second = [
         "travel: logged, tuned, MOREC",
         "largest move",

@@ -11,7 +11,7 @@ from morec.errors import MorecError
 STEP_CHOICES = (1, 2, 5, 10, 20, 30, 60)
 FEWEST_STEPS = 50  # per episode, at a step that is chosen automatically
 NOTICEABLE = 0.05  # change per step, in standard deviations
-NOTICEABLE_WITH_A_TARGET = 0.02  # the policy is then refined along a gradient, which sees finer
+NOTICEABLE_WITH_A_TARGET = 0.01  # the policy is then refined along a gradient, which sees finer
 HISTORY_CHOICES = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 MOST_COLUMNS = 256  # of a window that is chosen automatically
 BLOCK = 50  # rows that are held out together

@@ -19,7 +19,10 @@ LEAST_GAIN = 0.1
 # caution and of the model's held-out error.
 NEARLY_AS_GOOD = 0.3
 MOST_BIAS = 0.3  # of the rewards' standard deviation, per step, when the logs are replayed
-MOST_DISTRUST = 0.2
+MOST_DISTRUST = 0.2  # of a policy's steps
+# Closer control of a target takes moves that sluggish logs never made. Beyond this share the policy
+# is still delivered, since the judge's own members have tried it, but nothing is claimed for it.
+MOST_DISTRUST_WITH_A_TARGET = 0.5
 
 
 class Logs(NamedTuple):
@@ -62,7 +65,8 @@ def decide(
     # The best of several is partly the luckiest, so it is measured afresh.
     learned, cloned, behaviour = judge.estimate([candidates[best], clone, clone.sample])
     bias = judge.replay(logs.stretches, clone)
-    doubts = [*logs.doubts, *_doubts(judge, bias, distrust(learned.visited), logs, own)]
+    distrusted, target = distrust(learned.visited), judge.problem.target
+    doubts = [*logs.doubts, *_doubts(judge, bias, None if target else distrusted, logs, own)]
     # Where the judge underrates the logs' clone, the truth lies somewhere between the two.
     unsure = max(0.0, logs.mean_return - cloned.plain.mean()) / 2
     beats_clone = _lead(learned.cautious, cloned.cautious) > unsure
@@ -71,11 +75,12 @@ def decide(
     margin = ERRORS * logs.standard_error + judge.horizon * max(0.0, float(bias.mean()))
     least_gain = LEAST_GAIN + judge.usual.relative_error
     room = logs.mean_return - judge.horizon * judge.poor.per_step
-    if (target := judge.problem.target) is not None:  # no gain can exceed the logs' own error
+    if target is not None:  # no gain can exceed the logs' own error
         room = min(room, judge.horizon * target.best_reward - logs.mean_return)
     margin += least_gain * max(0.0, room)
     bar = max(logs.mean_return, float(behaviour.cautious.mean())) + margin
     better = deliver and not doubts and _lead(learned.cautious, bar) > 0
+    better &= (distrusted or 0) <= MOST_DISTRUST_WITH_A_TARGET
     names = ["clone", *(f"candidate {index + 1}" for index in range(len(candidates)))]
     figures = {
         "delivered": "learned" if deliver else "clone",
@@ -92,7 +97,7 @@ def decide(
         "estimated_behaviour_return": float(own(behaviour.plain.mean())),
         "estimated_behaviour_interval": interval(own(behaviour.plain)),
         "estimated_gain_interval": interval(own(delivered.plain) - own(logs.mean_return)),
-        "distrusted_share": distrust(delivered.visited),
+        "distrusted_share": distrusted if deliver else distrust(cloned.visited),
         "supported": not doubts,
     }
     figures["verdict"] = _words(figures, doubts)

@@ -24,6 +24,11 @@ class Layout(NamedTuple):
         return [column, *range(self.reading_dim + column, self.obs_dim, pair)]
 
     @property
+    def past_actions(self) -> list[int]:
+        readings = {index for column in range(self.reading_dim) for index in self.lags(column)}
+        return [index for index in range(self.obs_dim) if index not in readings]
+
+    @property
     def unread(self) -> list[int]:
         """The set points. They move the plant only through the action, so no model reads them."""
         columns = range(self.reading_dim - self.set_points, self.reading_dim)

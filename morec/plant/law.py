@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 SATURATED = 0.99  # of half the range. The policy's tanh never quite reaches a limit
+CLONE_SHARE = 0.1
 
 
 class Law(NamedTuple):
@@ -16,6 +17,10 @@ class Law(NamedTuple):
     # x @ to_rest + rest is the window x as it would be without any error: (W, W) and (W,).
     to_rest: Any
     rest: Any
+
+    def for_clone(self) -> "Law":
+        """A clone never practised with an integral. At the full rate it would overshoot."""
+        return self._replace(rate=CLONE_SHARE * self.rate)
 
     def act(self, xp: Any, net: Callable[[Any], Any], x: Any, last: Any, bias: Any) -> Any:
         """The action and the next bias. `net` gives the policy's output before its tanh.

@@ -19,6 +19,7 @@ from morec.plant.replay import Replayed, Tape
 from morec.plant.set_points import JumpingSetPoints, KnownTarget, Target
 from morec.plant.terminals import LearnedEnds, TerminationRule
 from morec.recipe.anchor import AnchoredSAC
+from morec.recipe.clone import Clone
 from morec.recipe.learner import RecipeLearner, normalised_relu
 from morec.recipe.model import Model
 from morec.recipe.rescale import Rescaled, RescaledRows
@@ -56,7 +57,10 @@ class Problem:
 
     def drive(self, actor: Actor, s: Tensor) -> Any:
         """The delivered form of a policy, for rollouts that start from s."""
-        return actor.mode if self.law is None else Drive(actor, self.law, self.layout, s)
+        if self.law is None:
+            return actor.mode
+        law = self.law.for_clone() if isinstance(actor, Clone) else self.law
+        return Drive(actor, law, self.layout, s)
 
     def placed(self, s: Tensor) -> Tensor:
         return s if self.tape is None else self.tape.placed(s)
@@ -163,7 +167,8 @@ def _sac(data: Rows, clone: Actor, poor: PoorRewards, config: Config) -> SAC:
     if sac.layer_norm:
         critics.net.activation = normalised_relu
     # MOBILE's published floor of 0 is wrong where returns can be negative.
-    floor = 0.0 if config.rollout.stop_value == "zero" else min(0.0, poor.floor(sac.gamma))
+    stop_value = config.rollout.stop_value
+    floor = 0.0 if stop_value == "zero" else min(0.0, poor.floor(sac.gamma, stop_value))
     if anchored:  # some room under it, or a penalty would be lost where all is poor
         return AnchoredSAC(actor, critics, sac, floor - 1)
     return SAC(actor, critics, sac, floor if config.algo == "mobile" else None)

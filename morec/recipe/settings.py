@@ -131,7 +131,8 @@ def settle(config: Config, data: Transitions) -> tuple[Config, Units]:
     can_earn, has_target = bool(data.rewards.max() > 0), "target" in data.about
     if config.refine.epochs and not has_target:
         raise MorecError("--refine.epochs needs a known reward. Add --target, or leave it out.")
-    config = resolve(config, task, len(data), can_earn, can_end, has_target)
+    falls = can_end and bool(data.rewards[~data.terminals].sum() > 0)
+    config = resolve(config, task, len(data), can_earn, can_end, has_target, falls)
     config = config.override({"logs.model_history": history, "logs.step": step})
     return config, with_roles(data, units) if config.logs.study_columns else units
 
@@ -143,8 +144,12 @@ def resolve(
     can_earn: bool = True,
     can_end: bool = False,
     has_target: bool = False,
+    falls: bool = False,
 ) -> Config:
-    """`can_earn`: some logged reward is positive. `can_end`: some row is terminal."""
+    """`can_earn`: some logged reward is positive. `can_end`: some row is terminal.
+
+    `falls`: an end is a loss, since the other rows pay on the whole.
+    """
     chosen, own_recipe = config.chosen(), config.recipe == "default"
     as_published = config.plain or not own_recipe
     fixed: Values = {"filter": False} if config.plain else {}
@@ -152,7 +157,8 @@ def resolve(
         fixed |= _sizes(config, rows, has_target, chosen)
     if config.rollout.stop_value == "auto":
         papers = "zero" if task and can_earn else "critic"
-        fixed["rollout.stop_value"] = papers if as_published else "floor"
+        ours = "end" if falls and rows >= LARGE_DATA_ROWS else "floor"
+        fixed["rollout.stop_value"] = papers if as_published else ours
     config = config.override(fixed | (EXACT if config.exact else {}))
     _check(config)
     values = {"reward.gradient_penalty": 10.0} if config.reward.residual_input else {}

@@ -56,6 +56,10 @@ class Run:
         return self._read_json("result.json")
 
     @property
+    def delivers_clone(self) -> bool:
+        return self.path("verdict").exists() and self.info("verdict")["delivered"] == "clone"
+
+    @property
     def finished(self) -> bool:
         return (self.folder / "result.json").exists()
 

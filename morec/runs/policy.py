@@ -33,7 +33,7 @@ class Policy:
     newest first; `controller()` keeps that window for you.
     """
 
-    def __init__(self, actor: Mapping[str, np.ndarray], run: Run) -> None:
+    def __init__(self, actor: Mapping[str, np.ndarray], run: Run, is_clone: bool = False) -> None:
         logs = run.config.logs
         self.history, self.step = logs.history, logs.step
         layers = [
@@ -43,6 +43,7 @@ class Policy:
         weight, bias = layers[-1]  # its second half is the spread, for exploring
         layers[-1] = weight[:, : len(bias) // 2], bias[: len(bias) // 2]
         law = law_of(run) if logs.has_memory else None
+        law = law.for_clone() if law and is_clone else law
         self._controller = Controller(
             layers, run.units, logs.history, logs.step, law, covered_range(run)
         )
@@ -136,6 +137,6 @@ def load_policy(folder: str | os.PathLike[str]) -> Policy:
     run = Run(folder)
     run.record  # noqa: B018 (a folder that is no run says so first)
     try:
-        return Policy(actor_arrays(run), run)
+        return Policy(actor_arrays(run), run, run.delivers_clone)
     except (KeyError, IndexError) as error:
         raise run.damaged("policy.safetensors", "it holds no policy") from error

@@ -17,7 +17,7 @@ from morec.plant.set_points import Target
 from morec.plant.terminals import TerminationRule
 from morec.recipe.assembly import OwnUnits, Problem
 from morec.recipe.calibration import CalibratedReward
-from morec.recipe.clone import clone_policy
+from morec.recipe.clone import Clone, clone_policy
 from morec.recipe.model import Model
 from morec.recipe.reward import make_reward
 from morec.runs import format_1
@@ -61,22 +61,25 @@ def load_dynamics_reward(run: Run, model: Model) -> CalibratedReward:
     return restore(reward, run, "reward", only_own=not run.config.reward.residual_input)
 
 
-def new_actor(run: Run) -> Actor:
+def new_actor(run: Run, is_clone: bool = False) -> Actor:
     layout = layout_of(run)._replace(history=run.config.logs.history)
-    return Actor(layout.obs_dim, layout.action_dim, run.config.sac.hidden).requires_grad_(False)
+    kind = Clone if is_clone else Actor
+    return kind(layout.obs_dim, layout.action_dim, run.config.sac.hidden).requires_grad_(False)
 
 
 def load_actor(run: Run) -> Actor:
     """The delivered policy."""
-    actor = new_actor(run)
+    actor = new_actor(run, run.delivers_clone)
     actor.load_state_dict({key: torch.tensor(array) for key, array in actor_arrays(run).items()})
     return actor
 
 
 def fit_clone(run: Run, train: Rows, held_out: Rows) -> Actor:
-    config = run.config
+    """A clone that read past actions would copy the logs' integral, and ours would be a second."""
+    config, layout = run.config, layout_of(run)._replace(history=run.config.logs.history)
+    unread = layout.past_actions if config.logs.integral else []
     return clone_policy(
-        train, held_out[:], new_actor(run).seen, config.sac.hidden, config.judge.clone_steps
+        train, held_out[:], layout.obs_dim, config.sac.hidden, config.judge.clone_steps, unread
     )
 
 
@@ -84,7 +87,7 @@ def load_clone(run: Run) -> Actor:
     """Format 1 stored none, so there it is fitted to the stored sample."""
     if run.format_version == 1:
         return fit_clone(run, load_sample(run, "rows"), load_sample(run, "held_out"))
-    return restore(new_actor(run), run, "clone")
+    return restore(new_actor(run, is_clone=True), run, "clone")
 
 
 def _tensor(values: np.ndarray, device: torch.device) -> Tensor:

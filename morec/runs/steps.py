@@ -120,7 +120,7 @@ def learn(run: Run, split: Split, simulator: Simulator | None, tensorboard: bool
             "model_error": usual.disagreement.relative_error,
             "disagreement": float(usual.disagreement.median),
             "action_spread": residual(clone, setting.held_out).tolist(),
-            "stop_value": learner.poor.floor(config.sac.gamma),
+            "stop_value": learner.poor.floor(config.sac.gamma, config.rollout.stop_value),
             "candidates": [ties._asdict() for ties in learner.ties],
         })  # fmt: skip
         tune(learner, *filter(None, (reward, student)), mobile_draws=config.speed.mobile_draws)

@@ -6,6 +6,7 @@ import numpy as np
 
 from morec.data.loop import Loop
 from morec.judge.estimate import Estimate
+from morec.judge.verdict import MOST_DISTRUST_WITH_A_TARGET
 from morec.runs.folder import Run
 from morec.runs.sample import load_episodes, load_loop
 
@@ -46,7 +47,8 @@ def with_plant_figures(run: Run, figures: dict[str, Any], estimate: Estimate) ->
         agree = bool((errors.max(axis=0) <= MOST_SPREAD * errors.min(axis=0)).all())
         more["estimated_error"] = dict(zip(names, errors.mean(axis=0).tolist(), strict=True))
         more["logged_error"] = dict(zip(names, loop.error, strict=True))
-        more["error_is_known"] = agree and figures["supported"]
+        trusted = (figures["distrusted_share"] or 0) <= MOST_DISTRUST_WITH_A_TARGET
+        more["error_is_known"] = agree and trusted and figures["supported"]
         more["trusted_set_points"] = dict(zip(names, loop.trusted, strict=True))
         if more["error_is_known"]:
             each = zip(names, errors.mean(axis=0), loop.error, strict=True)
@@ -55,7 +57,8 @@ def with_plant_figures(run: Run, figures: dict[str, Any], estimate: Estimate) ->
             )
             words.append(f"Its mean error is estimated at: {said}.")
         elif figures["supported"]:
-            words.append("The judge cannot tell how large its error will be: its models disagree.")
+            why = "its models disagree" if trusted else "most of its steps are unlike the logs"
+            words.append(f"The judge cannot tell how large the policy's error will be: {why}.")
     if data.terminals and (loop is not None or units.reward_shift):
         more["estimated_trip_rate"], more["logged_trip_rate"] = (
             estimate.ended,
