@@ -24,7 +24,7 @@ import morec
 from morec.config import Config
 from morec.errors import MorecError, require
 from morec.fast import probe
-from morec.fast.distill import DistilledReward, Distilling
+from morec.fast.distill import Distilling, student_of
 from morec.fast.mode import CHUNK_ROWS, running
 from morec.fast.tune import tune
 from morec.paper.buffer import Rows
@@ -81,7 +81,7 @@ class Epoch:
         reward = make_reward(model, config.reward)
         problem = assembly.Problem(rows, rows[:100], rows, assembly.OwnUnits(torch.ones(18), 0.0))
         usual = Usual.on(rows[:100], model, assembly.filtered_model(problem, model, reward, config))
-        self.student = DistilledReward(reward, model, 2) if config.speed.distill else None
+        self.student = student_of(reward, model, 2) if config.speed.distill else None
         with running(self.machine.precision, self.machine.compiled):
             clone, score = Actor(*TASK.sizes, config.sac.hidden), self.student or reward
             self.learner = assembly.policy_learner(problem, model, score, clone, usual, config)

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from morec.fast.mode import hot
 from morec.paper.algorithm import PolicyLearner
@@ -13,6 +14,7 @@ from morec.paper.nets import MLP, Adam, cosine_decay
 from morec.recipe.calibration import CalibratedReward
 from morec.recipe.model import Model
 from morec.recipe.refine import Refiner
+from morec.recipe.soap import Soap
 
 STATES_PER_REFRESH = 256
 STATES_KEPT = 8192
@@ -20,8 +22,8 @@ STATES_PER_STEP = 48
 STEPS_PER_REFRESH = 30
 FIRST_REFRESHES = 8
 LEARNING_RATE = 1e-4
-LARGE_TEACHER = 50_000  # weights after the first layer. The paper's has 131,200
-SMALL_STUDENT, FIRST_STEPS_FACTOR = (64, 64), 10
+LARGE_TEACHER = 50_000  # weights after the first layer. The paper's discriminator has 131,200
+SMALL_HIDDEN, SMALL_FIRST_STEPS, SMALL_FIRST_RATE, SMALL_RATE = (96, 64, 32), 3000, 5e-3, 3e-4
 
 
 def gain_kept(gain: Tensor, student: Tensor, teacher: Tensor) -> Tensor:
@@ -39,22 +41,22 @@ def _loss(student: MLP, lessons: Tensor) -> Tensor:
 
 
 class DistilledReward(nn.Module):
-    """Called like the reward that it imitates.
+    """Called like the reward that it imitates. It starts from the discriminators' mean weights."""
 
-    It starts from the discriminators' mean weights, or afresh and smaller if they are large.
-    """
+    rate = LEARNING_RATE
 
     def __init__(self, teacher: CalibratedReward, model: Model, draws: int) -> None:
         super().__init__()
         self.teacher, self.model, self.draws = teacher, model, draws
-        self.afresh = sum(a * b for a, b in pairwise(teacher.sizes[1:])) > LARGE_TEACHER
-        self.student = MLP([teacher.sizes[0], *SMALL_STUDENT, 1] if self.afresh else teacher.sizes)
-        pairs = zip(self.student.parameters(), teacher.discriminators.parameters(), strict=True)
-        for own, stack in () if self.afresh else pairs:
-            own.data.copy_(stack.mean(dim=0))
-        self.optimiser = Adam(self.student.parameters(), LEARNING_RATE)
+        self.student, self.optimiser = self._new_student()
         self.candidates = draws * model.elites.stop
         self.lessons = Ring(STATES_KEPT, self.candidates * (teacher.sizes[0] + 1))
+
+    def _new_student(self) -> tuple[MLP, Adam]:
+        student, stacks = MLP(self.teacher.sizes), self.teacher.discriminators.parameters()
+        for own, stack in zip(student.parameters(), stacks, strict=True):
+            own.data.copy_(stack.mean(dim=0))
+        return student, Adam(student.parameters(), self.rate)
 
     def forward(self, s: Tensor, a: Tensor, s_next: Tensor, means: Tensor | None = None) -> Tensor:
         features = self.teacher.features(s, a, s_next, means)
@@ -62,20 +64,21 @@ class DistilledReward(nn.Module):
 
     def refresh(self, s: Tensor, a: Tensor) -> dict[str, float]:
         """Learn from some of these rows. Returns the agreement on them before learning."""
-        first = len(self.lessons) == 0
-        steps = STEPS_PER_REFRESH * (FIRST_STEPS_FACTOR if first and self.afresh else 1)
-        rate = LEARNING_RATE * (1 if not self.afresh else 50 if first else 5)
-        for _ in range(FIRST_REFRESHES if first else 1):
-            rows = torch.randint(len(s), (STATES_PER_REFRESH,), device=s.device)
-            agreement = self._add_lessons(s[rows], a[rows])
-            for step in range(steps):
-                self.optimiser.lr = rate * cosine_decay(step / steps)
-                lessons = self.lessons.sample(STATES_PER_STEP).unflatten(1, (self.candidates, -1))
-                self.optimiser.descend(_loss(self.student, lessons))
+        for _ in range(FIRST_REFRESHES if len(self.lessons) == 0 else 1):
+            agreement = self._add_lessons(s, a)
+            self._study(STEPS_PER_REFRESH, self.rate)
         return agreement
+
+    def _study(self, steps: int, rate: float) -> None:
+        for step in range(steps):
+            self.optimiser.lr = rate * cosine_decay(step / steps)
+            lessons = self.lessons.sample(STATES_PER_STEP).unflatten(1, (self.candidates, -1))
+            self.optimiser.descend(_loss(self.student, lessons))
 
     @torch.no_grad()
     def _add_lessons(self, s: Tensor, a: Tensor) -> dict[str, float]:
+        rows = torch.randint(len(s), (STATES_PER_REFRESH,), device=s.device)
+        s, a = s[rows], a[rows]
         features = self.teacher.features(s, a, self.model.guesses(s, a, self.draws))
         exact = self.teacher.logit(features)
         own = self.student(features).squeeze(-1)
@@ -86,6 +89,28 @@ class DistilledReward(nn.Module):
             "distill_correlation": float(correlation.nan_to_num(1, 1, 1)),
             "distill_gain_kept": float(gain_kept(exact, own, exact).nan_to_num(1, 1, 1)),
         }
+
+
+class SmallDistilledReward(DistilledReward):
+    """A tenth of the paper's discriminator. It starts from nothing, so it first studies longer."""
+
+    rate = SMALL_RATE
+
+    def _new_student(self) -> tuple[MLP, Adam]:
+        student = MLP([self.teacher.sizes[0], *SMALL_HIDDEN, 1], activation=F.silu)
+        return student, Soap(student.parameters(), self.rate, 0.05, max_norm=1.0, carry=True)
+
+    def refresh(self, s: Tensor, a: Tensor) -> dict[str, float]:
+        if len(self.lessons) == 0:
+            for _ in range(STATES_KEPT // STATES_PER_REFRESH):
+                self._add_lessons(s, a)
+            self._study(SMALL_FIRST_STEPS, SMALL_FIRST_RATE)
+        return super().refresh(s, a)
+
+
+def student_of(teacher: CalibratedReward, model: Model, draws: int) -> DistilledReward:
+    large = sum(a * b for a, b in pairwise(teacher.sizes[1:])) > LARGE_TEACHER
+    return (SmallDistilledReward if large else DistilledReward)(teacher, model, draws)
 
 
 class Distilling(nn.Module):

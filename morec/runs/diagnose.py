@@ -10,7 +10,7 @@ from torch import Tensor
 from morec.envs import replayable, true_next_observations
 from morec.errors import MorecError
 from morec.fast import probe
-from morec.fast.distill import DistilledReward, gain_kept
+from morec.fast.distill import gain_kept, student_of
 from morec.fast.layers import swap_in
 from morec.fast.mode import running
 from morec.paper.rollout import Policy, TransitionFilter, roll_out
@@ -121,7 +121,7 @@ def _selection(bench: Bench, trace: Trace, policy: Policy) -> dict[str, float]:
         lambda *_: scores, config.rollout.kappa, config.rollout.min_reward
     )(s, a, candidates)
     # The student learns as in training: in the run's precision, on other rollouts than these.
-    student = DistilledReward(bench.reward, model, config.rollout.draws)
+    student = student_of(bench.reward, model, config.rollout.draws)
     features = bench.reward.features(s, a, candidates)
     swap_in(student.student)
     with running(run_precision(bench.run)):

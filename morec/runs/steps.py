@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from morec.fast.distill import DistilledReward, Distilling
+from morec.fast.distill import DistilledReward, Distilling, student_of
 from morec.fast.tune import tune
 from morec.judge.verdict import Verdict
 from morec.paper.buffer import Rows
@@ -100,7 +100,7 @@ def _parts(run: Run, split: Split) -> tuple[Problem, Model, Any, Usual, Distille
     )
     student = None
     if reward is not None and config.speed.distill:
-        student = DistilledReward(reward, model, config.rollout.draws)
+        student = student_of(reward, model, config.rollout.draws)
     return setting, model, reward, usual, student
 
 

@@ -10,7 +10,7 @@ from helpers import learner_for, linear_rows
 import morec
 from morec.config import SpeedConfig
 from morec.fast import probe
-from morec.fast.distill import DistilledReward, gain_kept
+from morec.fast.distill import DistilledReward, SmallDistilledReward, gain_kept
 from morec.fast.fuse import fuse
 from morec.fast.mode import hot, in_chunks, running
 from morec.fast.tune import tune
@@ -19,9 +19,11 @@ from morec.paper.nets import MLP, Adam
 from morec.recipe.settings import resolve
 
 
-def test_student_keeps_the_exact_rewards_gain(linear):
+@pytest.mark.parametrize("kind", [DistilledReward, SmallDistilledReward])
+def test_student_keeps_the_exact_rewards_gain(linear, kind, monkeypatch):
+    monkeypatch.setattr("morec.fast.distill.SMALL_FIRST_STEPS", 1000)
     rows, model, reward = linear
-    student = DistilledReward(reward, model, draws=2)
+    student = kind(reward, model, draws=2)
     logged = student.refresh(*rows[:][:2])
     s, a, *_ = linear_rows(2000)[:]
     candidates = model.guesses(s, a, 2)
