@@ -106,3 +106,17 @@ def test_ring_keeps_the_newest_rows():
     assert set(ring.sample(200).flatten().tolist()) == {1, 2, 3}
     ring.add(torch.arange(4.0, 8)[:, None])
     assert set(ring.sample(200).flatten().tolist()) == {3, 4, 5, 6, 7}
+
+
+def test_soap_takes_no_huge_step_in_a_new_basis_if_it_carries_its_moments():
+    def largest_step(carry):
+        torch.manual_seed(0)
+        weights = torch.zeros(30, 30, requires_grad=True)
+        optimiser, largest = Soap([weights], 1.0, 0.0, 1e9, carry), 0.0
+        for step in range(130):
+            before, reached = weights.detach().clone(), 2 if step < 39 else 30
+            optimiser.descend((weights * torch.randn(30, 30))[:reached, :reached].sum())
+            largest = max(largest, float((weights.detach() - before).norm()))
+        return largest
+
+    assert largest_step(True) < 30 < largest_step(False)  # one per weight
