@@ -72,4 +72,5 @@ class Model(Ensemble):
 def disagreement(means: Tensor, error: Tensor) -> Tensor:
     """How far members' means (M, B, S) lie apart, in held-out errors (S,): (B,)."""
     offsets = (means - means.mean(dim=0)) * torch.where(error > 0, 1 / error, 0)
-    return (offsets.square().mean(dim=0).sum(dim=-1) / (error > 0).sum().clamp(min=1)).sqrt()
+    squared = offsets.square().mean(dim=0).sum(dim=-1) / (error > 0).sum().clamp(min=1)
+    return squared.clamp(min=1e-20).sqrt()  # whose gradient at 0 is infinite

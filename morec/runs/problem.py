@@ -78,8 +78,10 @@ def fit_clone(run: Run, train: Rows, held_out: Rows) -> Actor:
     """A clone that read past actions would copy the logs' integral, and ours would be a second."""
     config, layout = run.config, layout_of(run)._replace(history=run.config.logs.history)
     unread = layout.past_actions if config.logs.integral else []
+    # Both widths are equal. Making an actor draws random numbers, as in the reported runs.
+    seen = layout.obs_dim if run.data.about.target else new_actor(run).seen
     return clone_policy(
-        train, held_out[:], layout.obs_dim, config.sac.hidden, config.judge.clone_steps, unread
+        train, held_out[:], seen, config.sac.hidden, config.judge.clone_steps, unread
     )
 
 
