@@ -12,7 +12,7 @@ from helpers import TINY_FLAGS, cli
 import morec
 from morec import example
 from morec.config import flatten
-from reproduce import experiments
+from reproduce import control, experiments, peer
 
 ROOT = Path(__file__).parents[2]
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
@@ -86,10 +86,13 @@ def test_wheel_trains_outside_the_checkout(tmp_path):
     assert "normalized_score" in done.stdout and str(tmp_path) in done.stdout, done.stderr
 
 
-def test_score_tables_in_the_docs_are_those_of_the_result_files(tmp_path, capsys):
+@pytest.mark.parametrize(
+    ("script", "page"), [(experiments, "results"), (control, "controller"), (peer, "speed")]
+)
+def test_score_tables_in_the_docs_are_those_of_the_result_files(tmp_path, capsys, script, page):
     def rows(text):
         return {line.replace(" ", "") for line in text.splitlines() if re.search(r"\|.*\d", line)}
 
-    experiments.main([f"--results={tmp_path}"])
+    script.main([f"--results={tmp_path}"])
     printed = rows(capsys.readouterr().out)
-    assert printed and printed <= rows((ROOT / "docs/results.md").read_text())
+    assert printed and printed <= rows((ROOT / f"docs/{page}.md").read_text())
