@@ -49,7 +49,7 @@ def train_peer(data: morec.Transitions, seconds: float, seed: int) -> tuple[Call
     peer.build_with_dataset(buffer)
     while time.monotonic() - began < seconds:
         peer.update(buffer.sample_transition_batch(peer.batch_size))
-    return lambda reading: half * peer.predict(np.float32(reading)[None])[0], peer.grad_step
+    return lambda reading: half * peer.predict(np.array([reading], np.float32))[0], peer.grad_step
 
 
 def measure(ours: dict[str, Any], samples: Path | None) -> dict[str, Any]:
