@@ -17,6 +17,9 @@ class TunedMLP(MLP):
         if weight.shape[-1] == 1:
             # Faster than a product, and summed in float32: bfloat16 would round 1,000 by up to 2.
             return (x * weight.mT).sum(dim=-1, keepdim=True, dtype=torch.float32) + bias
+        if in_graph() and MODE.dtype == torch.float32:
+            # The compiler adds the bias inside the activation's loop. addmm would first copy it.
+            return (x if self.members is None else x.expand(len(weight), -1, -1)) @ weight + bias
         return super().affine(x, weight, bias.to(x.dtype))
 
 

@@ -14,7 +14,11 @@ from torch import Tensor
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 CHUNK_ROWS = 256  # a chunk's activations stay in the CPU's cache
-COMPILER_OPTIONS: dict[str, Any] = {"fallback_random": True, "size_asserts": False}
+COMPILER_OPTIONS: dict[str, Any] = {
+    "fallback_random": True,
+    "size_asserts": False,
+    "pattern_matcher": False,  # it would turn a product and a sum back into addmm
+}
 
 
 @dataclass
