@@ -52,6 +52,8 @@ def _tune_policy_learner(learner: PolicyLearner, mobile_draws: int) -> None:
             lambda *x: (penalty(*(y.clone() for y in x)),), s, a
         )[0],
     }
+    if learner.penalise_at_update:  # always as many rows, which need no padding
+        wrapped["mobile_penalty"] = lambda s, a: penalty(s.contiguous(), a.contiguous())
     if MODE.compiled:
         wrapped["update"] = lambda batch, with_actor: updates[with_actor](batch.pack())
     vars(learner).update(wrapped)
@@ -61,13 +63,12 @@ def _tune_policy_learner(learner: PolicyLearner, mobile_draws: int) -> None:
 def few_draws(model: Ensemble, sac: SAC, draws: int, s: Tensor, a: Tensor) -> Tensor:
     """MOBILE's penalty from fewer draws than the published ten, each with smaller noise.
 
-    Their mean then has the same distribution wherever the value is linear across that noise.
+    Their mean then has the same distribution wherever the value is linear across that noise. The
+    policy is asked once, at the elites' mean: near the best action, a small change costs no value.
     """
     scale, (mean, std) = math.sqrt(draws / mobile.DRAWS), model(s, a, model.elites)
-
-    def policy(s: Tensor) -> Tensor:
-        centre, log_std = sac.actor.gaussian(s[..., : sac.actor.seen])
-        drawn = centre + log_std.exp() * torch.randn_like(centre)
-        return torch.lerp(centre.tanh(), drawn.tanh(), scale)
-
-    return mobile.value_spread(sac, policy, model.draw(mean, scale * std, draws)[..., :-1])
+    centre, log_std = sac.actor.gaussian(mean.mean(dim=0)[:, : sac.actor.seen])
+    drawn = centre + log_std.exp() * torch.randn(draws * len(mean), *centre.shape, device=s.device)
+    actions = torch.lerp(centre.tanh(), drawn.tanh(), scale).flatten(0, 1)
+    s_next = model.draw(mean, scale * std, draws)[..., :-1]
+    return mobile.value_spread(sac, lambda _: actions, s_next)

@@ -81,8 +81,9 @@ def test_one_draw_approximates_the_exact_mobile_penalty_of_real_critics(linear):
     learner.run_epoch(0)
     s, a, *_ = linear[0][:3000]
     exact = mobile.uncertainty(linear[1], learner.sac, s, a).mean()
-    fast = few_draws(linear[1], learner.sac, 1, s, a).mean()
-    assert fast == pytest.approx(float(exact), rel=0.1)
+    for draws in (1, 3):
+        fast = few_draws(linear[1], learner.sac, draws, s, a).mean()
+        assert fast == pytest.approx(float(exact), rel=0.1)
 
 
 def test_mopo_charges_generated_rows_and_mobile_sampled_model_rows(linear):
