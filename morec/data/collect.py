@@ -1,9 +1,10 @@
-"""Records a random policy in a task's simulator, in shards that the cores share."""
+"""Records a policy in a task's simulator. Random data comes in shards that the cores share."""
 
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from morec.progress import progress
 from morec.tasks import get_task
 
 Arrays = dict[str, np.ndarray]
+Behaviour = Callable[[np.ndarray], np.ndarray]  # observation -> action
 MOST_ROWS = 100_000_000
 SHARD_ROWS = 125_000  # fixed, so that the data does not depend on the number of cores
 
@@ -25,7 +27,7 @@ def collect(task: str, rows: int, seed: int = 0) -> Arrays:
         raise MorecError(f"Collect from 1 to {MOST_ROWS:,} rows, with a seed of 0 or more.")
     task, firsts = get_task(task).name, range(0, rows, SHARD_ROWS)
     if len(firsts) == 1:
-        return _record(task, rows, seed)
+        return record(task, rows, seed)
     arrays: Arrays = {}
     with ThreadPoolExecutor(os.cpu_count()) as pool, progress("collect", rows) as report:
         jobs = [(task, min(SHARD_ROWS, rows - first), seed + (first << 32)) for first in firsts]
@@ -54,7 +56,8 @@ def _record_apart(job: tuple[str, int, int]) -> Arrays:
             return dict(stored)
 
 
-def _record(task: str, rows: int, seed: int) -> Arrays:
+def record(task: str, rows: int, seed: int, policy: Behaviour | None = None) -> Arrays:
+    """One shard, in this process. With no policy the actions are uniform."""
     obs_dim, action_dim = get_task(task).sizes
     env = make_env(task)
     actions = np.random.default_rng(seed).uniform(-1, 1, (rows, action_dim)).astype(np.float32)
@@ -64,6 +67,8 @@ def _record(task: str, rows: int, seed: int) -> Arrays:
     current, _ = env.reset(seed=seed)
     for row in range(rows):
         obs[row] = current
+        if policy is not None:
+            actions[row] = policy(current)
         current, rewards[row], fallen, timeouts[row], _ = env.step(actions[row])
         next_obs[row], terminals[row] = current, fallen and not timeouts[row]
         if fallen or timeouts[row]:
@@ -79,4 +84,5 @@ def _record(task: str, rows: int, seed: int) -> Arrays:
 
 
 if __name__ == "__main__":
-    np.savez(sys.argv[4], allow_pickle=False, **_record(sys.argv[1], *map(int, sys.argv[2:4])))
+    shard = record(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]))
+    np.savez(sys.argv[4], allow_pickle=False, **shard)
