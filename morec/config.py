@@ -130,6 +130,9 @@ class RewardConfig(_Checked):
     """Calibrate on this low quantile of the held-out steps' scores. 0 leaves Eq. 3 as it is."""
     stop_margin: float = _within(2.0, 0)
     """A score of 0.6 lies this many times as far under the median as that quantile does."""
+    adversary_spread: float = _within(0.0, 0, 7)
+    """Without the residual input, the adversary's least standard deviation, in those of the logged
+    changes. 0 leaves it free. The paper's recipe takes 1.4 at the quick budget."""
 
 
 @dataclass(frozen=True)

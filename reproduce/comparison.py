@@ -1,6 +1,6 @@
 """Our methods against each other, on the same data, fitted model, budget and seeds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy import stats
 
 from reproduce.tables import Record, Table
 
+Statistic = Callable[..., Any]
 RESAMPLES = 20_000
 
 
@@ -28,17 +29,22 @@ def score_grid(
     return np.array([[found.get((*data, seed), np.nan) for seed in seeds] for data in sets])
 
 
-def bootstrap_interval(gains: np.ndarray) -> tuple[float, float]:
-    """The 95% percentile interval of the mean of (sets, seeds), resampling each set's seeds.
+def interquartile_mean(scores: np.ndarray, axis: int = -1) -> Any:
+    return stats.trim_mean(scores, 0.25, axis=axis)
 
-    The sets are fixed, so it says nothing of other data. With few seeds it is too narrow.
+
+def bootstrap_interval(scores: np.ndarray, statistic: Statistic = np.mean) -> tuple[float, float]:
+    """The 95% percentile interval of a statistic of (sets, seeds), resampling each set's seeds.
+
+    The sets are fixed, so it says nothing of other data. With few seeds it is too narrow. With one
+    seed the sets are resampled instead.
     """
-
-    def mean(*sets: np.ndarray, axis: int) -> Any:
-        return np.mean([seeds.mean(axis=axis) for seeds in sets], axis=0)
-
     low, high = stats.bootstrap(
-        tuple(gains), mean, n_resamples=RESAMPLES, method="percentile", random_state=0
+        tuple(scores if scores.shape[1] > 1 else scores.T),
+        lambda *strata, axis: statistic(np.concatenate(strata, axis=axis), axis=axis),
+        n_resamples=RESAMPLES,
+        method="percentile",
+        random_state=0,
     ).confidence_interval
     return float(low), float(high)
 
@@ -48,7 +54,7 @@ def compare(
 ) -> Table:
     """Each set's mean and its seeds' scores, then the first method's lead over each other one.
 
-    The mean over sets and the lead stay empty until every run that they cover exists.
+    The means over sets and the lead stay empty until every run that they cover exists.
     """
     grids = [score_grid(records, sets, method, seeds) for method in methods]
     logged = {(r["task"], r["data"]): f"{r['behaviour_score']:z.1f}" for r in records}
@@ -56,12 +62,15 @@ def compare(
         [f"{data.task} ({data.kind})", logged.get(data, ""), *(_cell(g[row]) for g in grids)]
         for row, data in enumerate(sets)
     ]
-    means = ["" if np.isnan(grid).any() else f"{grid.mean():.1f}" for grid in grids]
-    leads = [_lead(grids[0] - grid) for grid in grids[1:]]
+    overall = [
+        [name, "", *(_summary(grid, statistic) for grid in grids)]
+        for name, statistic in (("interquartile mean", interquartile_mean), ("mean", np.mean))
+    ]
+    leads = [_summary(grids[0] - grid, np.mean, "+") for grid in grids[1:]]
     return [
         ["data", "its own score", *methods],
         *rows,
-        *([["mean", "", *means]] if len(sets) > 1 else []),
+        *(overall if len(sets) > 1 else []),
         [f"lead of {methods[0]}", "", "", *leads],
     ]
 
@@ -116,10 +125,11 @@ def _cell(scores: np.ndarray) -> str:
     return f"{np.nanmean(scores):.1f}" + (f" ({each})" if len(scores) > 1 else "")
 
 
-def _lead(gains: np.ndarray) -> str:
-    if np.isnan(gains).any():
+def _summary(grid: np.ndarray, statistic: Statistic, sign: str = "") -> str:
+    if np.isnan(grid).any():
         return ""
-    interval = (
-        " [{:+.1f}, {:+.1f}]".format(*bootstrap_interval(gains)) if gains.shape[1] > 1 else ""
-    )
-    return f"{gains.mean():+.1f}{interval}"
+    value = f"{statistic(grid.ravel()):{sign}z.1f}"
+    if grid.size == 1:
+        return value
+    low, high = bootstrap_interval(grid, statistic)
+    return f"{value} [{low:{sign}z.1f}, {high:{sign}z.1f}]"

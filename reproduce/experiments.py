@@ -10,6 +10,7 @@ from typing import Any
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from morec.errors import MorecError
+from morec.tasks import TASKS
 from reproduce import sweep
 from reproduce.benchmarks import NEORL2
 from reproduce.common import RESULTS, run_script
@@ -22,6 +23,10 @@ ROBOTS = ("halfcheetah", "hopper", "walker2d")
 RANDOM = tuple(DataSet(f"{robot}-random-v2", "regenerated") for robot in ROBOTS)
 STAND_INS = tuple(DataSet(f"{robot}-medium-v2", "stand-in") for robot in ROBOTS)
 SAMPLES = tuple(DataSet(f"{robot}-medium-v2", "real sample") for robot in ROBOTS)
+CONTROLS = ("disagreement", "ensemble-mean", "no-filter", "short-rollouts")
+OTHER_TASKS = tuple(
+    DataSet(name, "stand-in") for name in TASKS if not name.endswith(("-random-v2", "-medium-v2"))
+)
 NAMELESS = "real, no task name"
 REAL = tuple(
     DataSet(name, NAMELESS)
@@ -52,14 +57,19 @@ class Experiment:
 EXPERIMENTS = {
     "real": Experiment(REAL, ("morec-mopo",)),
     "large": Experiment(RANDOM + STAND_INS, ("morec-mopo",), diagnose=True),
+    "other-tasks": Experiment(OTHER_TASKS, ("morec-mopo",), (0,)),
+    "tasks-mobile": Experiment(RANDOM + STAND_INS + OTHER_TASKS, ("morec-mobile",), (0,)),
     "real-mobile": Experiment(REAL, ("morec-mobile",), (0,)),
-    "real-controls": Experiment(REAL, ("morec-mopo", "disagreement", "no-filter")),
+    "real-controls": Experiment(REAL, ("morec-mopo", *CONTROLS), (0,)),
     "mopo": Experiment(RANDOM + STAND_INS, ("morec-mopo", "no-filter", "mopo"), diagnose=True),
     "mobile": Experiment(STAND_INS, ("morec-mobile", "mobile")),
     "ablation": Experiment(
         STAND_INS[1:], ("morec-mopo", "select-only", "stop-only", "ensemble-mean", "no-filter")
     ),
     "scarce": Experiment(SAMPLES, ("morec-mopo", "no-filter", "cloning")),
+    "paper": Experiment(
+        STAND_INS, ("morec-mopo", "no-filter", "mopo", "morec-mobile"), (0,), {"recipe": "paper"}
+    ),
     "long": Experiment(RANDOM[:1], ("morec-mopo", "no-filter"), (0,), {"sac.epochs": 300}),
 }
 
@@ -106,7 +116,7 @@ def plan(
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(EXPERIMENTS)} (default: all)")
-    parser.add_argument("--stand-ins", type=Path, help="folder of the three medium stand-ins")
+    parser.add_argument("--stand-ins", type=Path, help="the folder that stand_ins.py wrote")
     parser.add_argument(
         "--samples", type=Path, help="folder of the real samples: see docs/results.md"
     )

@@ -35,6 +35,8 @@ METHODS: dict[str, dict[str, Any]] = {
     "disagreement": {"filter": False, "rollout.stop_on": "disagreement"},
     "no-filter": {"filter": False},
     "ensemble-mean": {"filter": False, "rollout.select": "mean"},
+    # As many model steps as the quick budget's 128 rollouts of 100.
+    "short-rollouts": {"filter": False, "rollout.horizon": 5, "rollout.starts": 2560},
     "mopo": {"plain": True},
     "mobile": {"plain": True, "algo": "mobile"},
     "cloning": {},

@@ -63,6 +63,8 @@ class ModelAwareLearner(RewardLearner):
         if isinstance(self.reward, ResidualReward):
             self.reward.weigh_residuals(model.error(self.held_out))
             self.adversarial_model.least_log_std = math.log(ADVERSARY_LEAST_SPREAD)
+        elif config.adversary_spread:
+            self.adversarial_model.least_log_std = math.log(config.adversary_spread)
 
     @torch.no_grad()
     def transitions(self, s: Tensor, a: Tensor, s_next: Tensor, move: Tensor) -> list[Tensor]:

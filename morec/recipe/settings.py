@@ -111,6 +111,15 @@ POLICY_SIZES: Values = {
 LARGE_POLICY_SIZES: Values = {"sac.epochs": 48, "sac.actor_lr": 1e-3}
 TARGET_SIZES: Values = {"judge.extrapolates": True}
 TARGET_POLICY_SIZES: Values = {"sac.epochs": 6, "sac.hidden": (64, 64)}
+# In a short game a free adversary narrows round a wrong mean. The discriminator then learns that
+# whatever lies far from that mean is real, and its reward rises with the model's error.
+PAPERS_QUICK_REWARD: Values = {
+    "reward.adversary_spread": 1.4,
+    "reward.hidden": (128, 128, 128),
+    "reward.iterations": 2000,
+    "reward.steps": 5,
+    "reward.batch_size": 256,
+}
 
 
 def settle(config: Config, data: Transitions) -> tuple[Config, Units]:
@@ -155,6 +164,8 @@ def resolve(
     fixed: Values = {"filter": False} if config.plain else {}
     if own_recipe and config.budget == "quick" and config.logs.fit_budget:
         fixed |= _sizes(config, rows, has_target, chosen)
+    if not own_recipe and config.budget == "quick":
+        fixed |= {key: x for key, x in PAPERS_QUICK_REWARD.items() if key not in chosen}
     if config.rollout.stop_value == "auto":
         papers = "zero" if task and can_earn else "critic"
         ours = "end" if falls and rows >= LARGE_DATA_ROWS else "floor"

@@ -16,6 +16,8 @@ from morec.fast.mode import running
 from morec.paper.rollout import Policy, TransitionFilter, roll_out
 from morec.progress import progress
 from morec.recipe.assembly import filtered_model
+from morec.recipe.calibration import CalibratedReward
+from morec.recipe.model import Model
 from morec.runs import problem
 from morec.runs.folder import Run
 from morec.runs.sample import load_sample
@@ -46,9 +48,9 @@ class Trace:
 
 
 class Bench:
-    """A run's model and exact reward, with its task's simulator."""
+    """A run's model, or another of its data, and its exact reward, with its task's simulator."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, model: Model | None = None) -> None:
         config = run.config
         if run.data.task is None or config.logs.step > 1 or config.logs.model_history != 1:
             raise MorecError(
@@ -56,7 +58,7 @@ class Bench:
                 "task's data without --history or --step; try `morec evaluate`."
             )
         self.run, self.task, self.rows = run, run.data.task, load_sample(run, "rows")
-        self.model = problem.load_model(run)
+        self.model = model or problem.load_model(run)
         self.reward = problem.load_dynamics_reward(run, self.model)
         setting = problem.make_problem(run, self.rows)
         self.scale = setting.own_units.columns[:-1]
@@ -91,7 +93,7 @@ def diagnose(run: Run, rollouts: int = ROLLOUTS) -> dict[str, float]:
             policy, starts = problem.load_clone(run).sample, bench.rows.sample(rollouts).s
             free = bench.trace(policy, starts, filtered=False)
             report(1)
-            figures = _ranking(bench, free)
+            figures = ranking(bench.reward, free)
             report(2)
             figures |= _selection(bench, free, policy)
             report(3)
@@ -102,10 +104,10 @@ def diagnose(run: Run, rollouts: int = ROLLOUTS) -> dict[str, float]:
     return {name: float(np.nan_to_num(value)) for name, value in figures.items()}
 
 
-def _ranking(bench: Bench, trace: Trace) -> dict[str, float]:
-    model, true = bench.reward.logits_of(trace.s, trace.a, torch.stack([trace.s_next, trace.truth]))
+def ranking(reward: CalibratedReward, trace: Trace) -> dict[str, float]:
+    model, true = reward.logits_of(trace.s, trace.a, torch.stack([trace.s_next, trace.truth]))
     return {
-        "pearson": stats.pearsonr(bench.reward.from_logit(model), trace.error).statistic,
+        "pearson": stats.pearsonr(reward.from_logit(model), trace.error).statistic,
         "spearman": stats.spearmanr(model, trace.error).statistic,
         "true_above_model": float((true > model).float().mean()),
     }

@@ -71,6 +71,24 @@ def test_papers_reward_learns_the_dynamics_and_its_adversary_follows(linear):
     ).float().mean() > 0.85
 
 
+def test_the_adversary_narrows_unless_it_is_given_a_least_spread(linear):
+    def spread(least):
+        config = reward_config(
+            iterations=150,
+            adversary_lr=3e-3,
+            residual_input=False,
+            model_negatives=0.0,
+            action_negatives=0.0,
+            adversary_spread=least,
+        )
+        learner = ModelAwareLearner(linear[1], *linear[0].split(800), config)
+        s, a, *_ = linear[0][:500]
+        x = learn(learner).inputs(torch.cat([s, a], dim=1))
+        return float((learner.adversary.act(x) - learner.adversary.act(x)).std()) / 2**0.5
+
+    assert spread(0.0) < 0.8 and spread(1.4) == pytest.approx(1.4, rel=0.1)
+
+
 def test_reward_falls_with_the_true_error(linear):
     _, _, reward = linear
     s, a, _, s_next, _ = linear_rows(1000, noise=(0, 0))[:]

@@ -77,6 +77,9 @@ def test_the_papers_recipe_is_one_method_at_every_budget():
     for config in (morec.Config(recipe="paper"), morec.Config().override({"recipe": "paper"})):
         quick = flatten(resolve(config, TASKS["hopper-medium-v2"], 10**6))
         assert [quick[key] for key in keys] == [papers[key] for key in keys]
+        assert (quick["reward.adversary_spread"], papers["reward.adversary_spread"]) == (1.4, 0)
+    free = morec.Config(recipe="paper").override({"reward.adversary_spread": 0.0})
+    assert resolve(free, None, 10**6).reward.adversary_spread == 0
 
 
 def test_no_filter_changes_only_the_stop_and_plain_takes_the_published_rollouts():

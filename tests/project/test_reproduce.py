@@ -7,17 +7,28 @@ import numpy as np
 import pytest
 from helpers import TINY_SETTINGS, as_neorl
 
+import morec
 from morec.data.collect import collect
 from morec.data.files import write_arrays
+from morec.envs import true_next_observations
 from morec.errors import MorecError
 from morec.paper.dynamics import ModelLearner
 from morec.recipe.settings import EXACT
 from morec.runs.simulate import Simulator
 from morec.tasks import TASKS
-from reproduce import comparison, experiments, figures, speed, table1, tables
+from reproduce import (
+    comparison,
+    experiments,
+    figures,
+    paper_reward,
+    speed,
+    stand_ins,
+    table1,
+    tables,
+)
 from reproduce.options import threads_per_run
 from reproduce.plants import PLANTS
-from reproduce.sweep import read_results
+from reproduce.sweep import file_of, read_results
 
 
 def record(task, seed, score, **others):
@@ -91,6 +102,65 @@ def test_bootstrap_interval_matches_the_normal_one_and_keeps_the_sets_apart():
     assert comparison.bootstrap_interval(gains) == pytest.approx(expected, abs=0.05 * half)
 
 
+def test_with_one_seed_the_sets_are_resampled_and_the_interquartile_mean_ignores_outliers():
+    scores = np.random.default_rng(0).normal(size=(400, 1))
+    half = 1.96 * scores.std() / 20
+    expected = scores.mean() - half, scores.mean() + half
+    assert comparison.bootstrap_interval(scores) == pytest.approx(expected, abs=0.05 * half)
+    assert comparison.interquartile_mean(np.array([-900, 0, 1, 2, 3, 6, 7, 50])) == 3
+
+
+def write_policy(path, obs_dim, action_dim, action):
+    """It answers every state with the same action."""
+    sizes = {"l1": (8, obs_dim), "l2": (8, 8), "l3": (action_dim, 8)}
+    arrays = {f"{name}_weight": np.zeros(size) for name, size in sizes.items()}
+    arrays |= {f"{name}_bias": np.full(size[0], np.arctanh(action)) for name, size in sizes.items()}
+    np.savez(path, obs_mean=np.zeros(obs_dim), obs_std=np.ones(obs_dim), **arrays)
+
+
+def test_stand_ins_mix_their_policies_and_replay_in_the_tasks_simulator(tmp_path, capsys):
+    write_policy(tmp_path / "hopper-medium-v2.npz", 11, 3, -0.2)
+    write_policy(tmp_path / "hopper-medium-expert-v2.npz", 11, 3, 0.3)
+    tasks = ["hopper-medium-expert-v2", "Hopper-v3-H"]
+    stand_ins.main([*tasks, f"--policies={tmp_path}", f"--out={tmp_path / 'out'}", "--rows=4000"])
+    printed = capsys.readouterr().out
+    for task, means in zip(tasks, ([-0.2, 0.3], [0.3, 0.3]), strict=True):
+        data = morec.load_dataset(file_of(task, tmp_path / "out"))
+        assert data.task == task and f"{TASKS[task].score(data.behaviour_return):.1f}" in printed
+        assert data.actions.reshape(2, -1).mean(axis=1) == pytest.approx(means, abs=0.01)
+        truth = true_next_observations(task, data.observations[:5], data.actions[:5])
+        assert data.next_observations[:5] == pytest.approx(truth, abs=1e-3)
+        assert (data.terminals == TASKS[task].fallen(data.next_observations)).all()
+    assert set(stand_ins.STAND_INS) == {name for name, x in TASKS.items() if not x.is_random}
+
+
+@pytest.mark.parametrize("fault", ["missing", "empty", "text", "another robot's"])
+def test_a_bad_policy_file_is_refused_before_anything_is_recorded(tmp_path, fault):
+    path = tmp_path / "hopper-medium-v2.npz"
+    if fault == "another robot's":
+        write_policy(path, 17, 6, 0.0)
+    elif fault != "missing":
+        path.write_text("" if fault == "empty" else "not arrays")
+    with pytest.raises(MorecError, match="is no policy for Hopper"):
+        stand_ins.main(["Hopper-v3-M", f"--policies={tmp_path}", f"--out={tmp_path / 'out'}"])
+    assert not (tmp_path / "out").exists()
+
+
+def test_papers_reward_is_measured_on_each_model_and_only_on_the_runs_own_data(tmp_path):
+    file = tmp_path / "data/hopper-medium-v2.hdf5"
+    write_arrays(file, collect("hopper-medium-v2", 300))
+    config = morec.Config(budget="smoke").override(TINY_SETTINGS | {"dynamics.epochs": 6})
+    run = morec.train(file, config, tmp_path / "run")
+    arguments = [str(run.folder), f"--data={file.parent}", f"--results={tmp_path}"]
+    paper_reward.main(arguments)
+    rows = json.loads((tmp_path / "hopper-medium-v2.json").read_text())["rows"]
+    assert [row["epochs"] for row in rows] == [1, 1, 4, 4, 6, 6]
+    assert all(row["wide"] != row["free"] and row["mae"] > 0 for row in rows)
+    write_arrays(file, collect("hopper-medium-v2", 300, seed=1))
+    with pytest.raises(MorecError, match="other data"):
+        paper_reward.main(arguments)
+
+
 def test_a_lead_pairs_the_seeds_and_waits_for_every_run():
     sets = [comparison.DataSet(task, "published") for task in ("a", "b")]
     records = [
@@ -101,9 +171,10 @@ def test_a_lead_pairs_the_seeds_and_waits_for_every_run():
     ]
     whole = comparison.compare(records, sets, ["new", "old"], (0, 1, 2))
     assert whole[1] == ["a (published)", "1.0", "37.0 (7, 37, 67)", "32.0 (2, 32, 62)"]
-    assert [row[2:] for row in whole[-2:]] == [["37.0", "32.0"], ["", "+5.0 [+5.0, +5.0]"]]
+    assert [cell[:6] for cell in whole[-2][2:]] == ["37.0 [", "32.0 ["]
+    assert whole[-1][2:] == ["", "+5.0 [+5.0, +5.0]"]
     part = comparison.compare(records[:-1], sets, ["new", "old"], (0, 1, 2))
-    assert [row[-1] for row in part[2:]] == ["17.0 (2, 32, –)", "", ""]
+    assert [row[-1] for row in part[2:]] == ["17.0 (2, 32, –)", "", "", ""]
 
 
 def test_verdicts_are_counted_against_the_truth():

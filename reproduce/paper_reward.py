@@ -1,0 +1,105 @@
+"""Where the paper's dynamics reward works: against models that are fitted less and less well."""
+
+import argparse
+import json
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+import morec
+from morec.atomic import write_json
+from morec.errors import MorecError
+from morec.paper.algorithm import learn
+from morec.paper.rollout import pick
+from morec.recipe.calibration import CalibratedReward
+from morec.recipe.fitting import QuickLearner
+from morec.recipe.model import Model
+from morec.recipe.reward import ModelAwareLearner
+from morec.recipe.settings import PAPERS_QUICK_REWARD, settle
+from morec.runs import problem, steps
+from morec.runs.diagnose import Bench, ranking
+from morec.runs.folder import Run
+from morec.runs.records import describe
+from morec.runs.sample import layout_of, split_data
+from morec.runs.stages import reseed
+from reproduce import sweep
+from reproduce.common import RESULTS, hardware, run_script
+from reproduce.tables import FORMATS, Table
+
+ROLLOUTS = 40
+SHORT_FITS = (1, 4)  # epochs, beside the run's own model
+ADVERSARIES = {"wide": PAPERS_QUICK_REWARD["reward.adversary_spread"], "free": 0.0}
+
+
+def measure(run: Run, data: morec.Transitions) -> Iterator[dict[str, Any]]:
+    """Both rewards on the same unfiltered rollouts, for each model and policy."""
+    if differences := run.differences({}, describe(data)["checksum"]):
+        raise MorecError(f"{run.folder} was trained on {differences[0]}. Point --data at its file.")
+    reseed(0, "split")
+    split, config, model = split_data(run, data), run.config, problem.load_model(run)
+    rows = split.train, split.held_out
+    game = settle(morec.Config(budget=config.budget, recipe="paper"), data)[0].reward
+    rewards: dict[str, CalibratedReward] = {}
+    for name, spread in ADVERSARIES.items():
+        reseed(config.seed, "reward")
+        rewards[name] = learn(
+            ModelAwareLearner(model, *rows, replace(game, adversary_spread=spread))
+        )
+    models = {}
+    for short in (replace(config.dynamics, epochs=epochs) for epochs in SHORT_FITS):
+        models[short.epochs] = learn(QuickLearner(Model(layout_of(run), short), *rows, short))
+    policies = {"clone": problem.load_clone(run), "learned": steps.load_candidates(run)[-1]}
+    for epochs, fitted in (models | {config.dynamics.epochs: model}).items():
+        bench = Bench(run, fitted)
+        for policy, actor in policies.items():
+            trace = bench.trace(actor.sample, bench.rows.sample(ROLLOUTS).s, filtered=False)
+            candidates = fitted.guesses(trace.s, trace.a, config.rollout.draws)
+            errors = bench.mae(candidates, trace.truth)
+            row: dict[str, Any] = {"epochs": epochs, "policy": policy, "mae": float(errors.mean())}
+            for name, reward in rewards.items():
+                choice = reward.logits_of(trace.s, trace.a, candidates).argmax(dim=0)
+                figures = ranking(reward, trace) | {"mae": float(pick(errors, choice).mean())}
+                row[name] = {key: float(np.nan_to_num(x)) for key, x in figures.items()}
+            yield row
+
+
+def table(results: Sequence[dict[str, Any]]) -> Table:
+    header = ["data", "model's epochs", "policy", "error"]
+    header += [f"{name}: {x}" for name in ADVERSARIES for x in ("Spearman", "error")]
+    return [header] + [
+        [result["task"], str(row["epochs"]), row["policy"], f"{row['mae']:#.3g}"]
+        + [
+            cell
+            for own in (row[name] for name in ADVERSARIES)
+            for cell in (f"{own['spearman']:+z.2f}", f"{own['mae'] / row['mae'] - 1:+z.0%}")
+        ]
+        for result in results
+        for row in result["rows"]
+    ]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("runs", nargs="*", type=Path, help="finished runs to measure first")
+    parser.add_argument("--data", type=Path, default=Path("out/stand-ins"), help="their files")
+    parser.add_argument("--results", type=Path, default=Path("out/paper-reward"))
+    args = parser.parse_args(arguments)
+    for run in map(Run, args.runs):
+        task = Bench(run).task
+        data = morec.load_dataset(sweep.file_of(task, args.data), task)
+        stamp = {"format_version": 1, "task": task, "seed": run.config.seed, "hardware": hardware()}
+        write_json(args.results / f"{task}.json", stamp | {"rows": list(measure(run, data))})
+    folders = RESULTS / "paper-reward", args.results
+    paths = {path.name: path for folder in folders for path in sorted(folder.glob("*.json"))}
+    results = [json.loads(path.read_text(encoding="utf-8")) for path in paths.values()]
+    print(FORMATS["markdown"](table(results)))
+
+
+if __name__ == "__main__":
+    run_script(main)
