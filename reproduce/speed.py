@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -59,6 +60,16 @@ METHOD = (
     "tuned path's matrix arithmetic by the best measured rate in its precision. The stages run the "
     "quick budget's sizes, uncompiled, and scale one timed epoch up to that budget."
 )
+TURNS = 15
+# Times a tenth of an epoch for each line that it reads. It runs in any checkout since morec 0.1.
+TURN_TAKER = """
+import sys
+from reproduce import speed
+epoch = speed.Epoch(sys.argv[1], {})
+with speed.running(epoch.machine.precision, epoch.machine.compiled):
+    for _ in sys.stdin:
+        print(epoch.parts(speed.timed, 10, 100), flush=True)
+"""
 
 
 def timed(work: Callable[[], Any]) -> float:
@@ -131,6 +142,31 @@ def epoch_figures(algo: str, rates: dict[str, float]) -> dict[str, Any]:
         "float32_floor_seconds": operations / rates["float32"],
         **asdict(tuned.machine),
     }
+
+
+def figures_in_turns(algo: str, other: Path) -> dict[str, float]:
+    """Median epoch times here and in another checkout. Short turns give both the same noise."""
+    if not (other / "reproduce/speed.py").is_file():
+        raise MorecError(f"{other} has no reproduce/speed.py. Name a checkout of morec.")
+    say(f"Timing MOREC-{algo.upper()}.")
+    command, pipes = [sys.executable, "-c", TURN_TAKER, algo], subprocess.PIPE
+    with ExitStack() as stack:
+        takers = [
+            stack.enter_context(
+                subprocess.Popen(command, cwd=root, stdin=pipes, stdout=pipes, text=True)
+            )
+            for root in (Path(__file__).resolve().parents[1], other)
+        ]
+        turns = [[_turn(taker) for taker in takers] for _ in range(1 + TURNS)]
+    own, others = np.median(turns[1:], axis=0)  # the first turn compiles
+    return {"seconds": own, "seconds_of_other": others, "times_as_fast": others / own}
+
+
+def _turn(taker: Any) -> float:
+    print(file=taker.stdin, flush=True)
+    if not (answer := taker.stdout.readline()):
+        raise MorecError("The timed epoch failed, as it says above.")
+    return float(answer)
 
 
 def technique_figures(algo: str) -> dict[str, float]:
@@ -239,10 +275,13 @@ def main() -> None:
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument("--techniques", action="store_true", help="time each technique instead")
     parser.add_argument("--first-run", type=int, metavar="SEED", help="time `make run` instead")
+    parser.add_argument("--beside", type=Path, metavar="CHECKOUT", help="compare epochs with it")
     args = parser.parse_args()
     figures: dict[str, Any] = {"format_version": 1, "hardware": hardware()}
     if args.first_run is not None:
         figures |= first_run_figures(args.first_run)
+    elif args.beside:
+        figures |= {algo: figures_in_turns(algo, args.beside) for algo in ("mopo", "mobile")}
     elif args.techniques:
         figures |= {algo: technique_figures(algo) for algo in ("mopo", "mobile")}
     else:

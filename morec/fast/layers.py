@@ -1,10 +1,15 @@
 """Networks and optimisers that follow the current mode. `tune` swaps them in from outside."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from morec.fast.mode import MODE, in_graph
 from morec.paper.nets import MLP, Adam
+
+PADE_REACHES_ONE = 4.971787
 
 
 class TunedMLP(MLP):
@@ -30,6 +35,16 @@ def relu(x: Tensor) -> Tensor:
     return x.relu_()
 
 
+def silu(x: Tensor) -> Tensor:
+    """Compiled, a frozen network takes tanh's Padé approximant, at half the cost of exp."""
+    if x.requires_grad or not in_graph():
+        return F.silu(x)
+    y = (x.float() / 2).clamp(-PADE_REACHES_ONE, PADE_REACHES_ONE)
+    q = y * y
+    tanh = y * (135135 + q * (17325 + q * (378 + q))) / (135135 + q * (62370 + q * (3150 + 28 * q)))
+    return (x * (1 + tanh) / 2).to(x.dtype)
+
+
 class TraceableAdam(Adam):
     """A traced step would take a number as fixed, so it reads its learning rate from `rate`."""
 
@@ -45,7 +60,8 @@ def swap_in(owner: nn.Module) -> None:
     for module in owner.modules():
         if type(module) is MLP:
             module.__class__ = TunedMLP
-            module.activation = relu if module.activation is torch.relu else module.activation
+            faster: dict[object, Any] = {torch.relu: relu, F.silu: silu}
+            module.activation = faster.get(module.activation, module.activation)
         elif type(module) is Adam:
             module.__class__ = TraceableAdam
             module.rate = nn.Buffer(module.trained[0].new_zeros(()), persistent=False)

@@ -12,7 +12,8 @@ from morec.config import SpeedConfig
 from morec.fast import probe
 from morec.fast.distill import DistilledReward, SmallDistilledReward, gain_kept
 from morec.fast.fuse import fuse
-from morec.fast.mode import hot, in_chunks, running
+from morec.fast.layers import silu
+from morec.fast.mode import MODE, hot, in_chunks, running
 from morec.fast.tune import tune
 from morec.paper.dynamics import model_loss
 from morec.paper.nets import MLP, Adam
@@ -67,6 +68,15 @@ def test_compiled_gradients_equal_eager_ones():
     with running(compiled=True):
         compiled = torch.autograd.grad(loss(net, x), list(net.parameters()))
     assert all(torch.allclose(a, b, atol=1e-6) for a, b in zip(eager, compiled, strict=True))
+
+
+def test_a_compiled_frozen_networks_silu_is_close_to_the_exact_one(monkeypatch):
+    x, exact = torch.linspace(-60, 60, 10_001), torch.nn.functional.silu
+    assert torch.equal(silu(x), exact(x))
+    monkeypatch.setattr(MODE, "tracing", True)
+    error = (silu(x) - exact(x)).abs()
+    assert 0 < error.max() < 1e-3 and error[x.abs() < 4].max() < 1e-5
+    assert torch.equal(silu(x.requires_grad_()), exact(x))
 
 
 def test_fused_steps_equal_eager_ones_under_a_schedule():

@@ -12,7 +12,7 @@ from helpers import TINY_FLAGS, cli
 import morec
 from morec import example
 from morec.config import flatten
-from reproduce import control, experiments, peer
+from reproduce import control, experiments, paper_reward, peer
 
 ROOT = Path(__file__).parents[2]
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
@@ -87,7 +87,8 @@ def test_wheel_trains_outside_the_checkout(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("script", "page"), [(experiments, "results"), (control, "controller"), (peer, "speed")]
+    ("script", "page"),
+    [(experiments, "results"), (paper_reward, "results"), (control, "controller"), (peer, "speed")],
 )
 def test_score_tables_in_the_docs_are_those_of_the_result_files(tmp_path, capsys, script, page):
     def rows(text):
