@@ -102,8 +102,11 @@ def recorded(task: Task, policies: Sequence[Behaviour], rows: int) -> Arrays:
     for shard in shards[:-1]:
         shard["timeouts"][-1] = not shard["terminals"][-1]
     arrays = {key: np.concatenate([shard[key] for shard in shards]) for key in shards[0]}
-    if task.suite == "d4rl":
-        return arrays
+    return arrays if task.suite == "d4rl" else as_neorl(arrays)
+
+
+def as_neorl(arrays: Arrays) -> Arrays:
+    """D4RL's six arrays in NeoRL's layout, which does not tell a fall from a timeout."""
     done = arrays["terminals"] | arrays["timeouts"]
     return {
         "obs": arrays["observations"],
@@ -111,7 +114,7 @@ def recorded(task: Task, policies: Sequence[Behaviour], rows: int) -> Arrays:
         "action": arrays["actions"],
         "reward": arrays["rewards"][:, None],
         "done": done[:, None].astype(np.float32),
-        "index": np.union1d(np.flatnonzero(done) + 1, [rows]).astype(np.float32),
+        "index": np.union1d(np.flatnonzero(done) + 1, [len(done)]).astype(np.float32),
     }
 
 

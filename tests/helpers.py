@@ -93,15 +93,3 @@ def cli(capsys, *arguments):
     capsys.readouterr()
     main([str(argument) for argument in arguments])
     return capsys.readouterr().out
-
-
-def as_neorl(arrays):
-    done = arrays["terminals"] | arrays["timeouts"]
-    return {
-        "obs": arrays["observations"],
-        "next_obs": arrays["next_observations"],
-        "action": arrays["actions"],
-        "reward": arrays["rewards"][:, None],
-        "done": done[:, None].astype(np.float32),
-        "index": np.union1d(np.flatnonzero(done) + 1, [len(done)]).astype(np.float32),
-    }

@@ -1,13 +1,14 @@
 import h5py
 import numpy as np
 import pytest
-from helpers import STEPS, as_neorl, point_mass
+from helpers import STEPS, point_mass
 from hypothesis import given
 from hypothesis import strategies as st
 
 import morec
 from morec.data.collect import collect
 from morec.data.files import write_arrays
+from reproduce.stand_ins import as_neorl
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import TINY_SETTINGS, as_neorl
+from helpers import TINY_SETTINGS
 
 import morec
 from morec.data.collect import collect
@@ -28,6 +28,7 @@ from reproduce import (
 )
 from reproduce.options import threads_per_run
 from reproduce.plants import PLANTS
+from reproduce.stand_ins import as_neorl
 from reproduce.sweep import file_of, read_results
 
 
