@@ -299,11 +299,14 @@ class JudgeConfig(_Checked):
     """Gradient steps of the clone. A learned termination rule takes half as many."""
     caution: Open[float] = _within(None, 0)
     """The share of the way to a poor reward that a step goes, per unit of doubt and of the model's
-    held-out error. None is 2, or less with large data."""
+    held-out error. None is 2, or less with large data that is not narrow."""
     fear_cliffs: Open[bool] = _OPEN
-    """Distrust steps beyond the logs in a direction that pays. None: unless the data is large."""
+    """Distrust steps beyond the logs in a direction that pays. None: with small or narrow data."""
     fall_back: Open[bool] = _OPEN
     """Deliver the clone unless a candidate is shown to beat it. None: by the recipe."""
+    most_doubt: Open[float] = _within(None, 0)
+    """Pass over a candidate whose most doubtful stretch has over this many times the doubt of the
+    clone's. 0 passes over none. None is 0, or 1.5 with narrow data."""
 
 
 @dataclass(frozen=True)
@@ -412,6 +415,7 @@ AS_IN_THE_PAPER: dict[str, Any] = {
     "judge.caution": 2.0,
     "judge.fear_cliffs": True,
     "judge.fall_back": False,
+    "judge.most_doubt": 0.0,
     "refine.epochs": 0,
 }
 ROLLOUT_STARTS = {"smoke": 20, "quick": 256, "paper": 2000}

@@ -27,6 +27,7 @@ CLIFF_QUANTILE, CLIFF_STEPS = 0.99, 10.0
 LEAST_CLIFF_WIDTH = 0.3  # in standard deviations
 TOLERATED = 3.0  # with a target, members may lie so many held-out errors apart
 FAR_BEYOND = 4.0  # large steps outside the logged range
+STRETCH_STEPS = 50  # over which a policy's doubt is averaged
 REPLAYED_STEPS, ROLLOUTS_KEPT = 20, 8
 
 
@@ -40,6 +41,7 @@ class Estimate(NamedTuple):
     errors: np.ndarray  # (members, T), the mean absolute error of each target
     travel: np.ndarray  # (A,), the mean absolute change of each action in a step
     ended: float  # the share of episodes that end before their time
+    worst_doubt: float = 0.0  # the mean doubt along the most doubtful stretch of an episode
 
 
 def interval(returns: np.ndarray) -> list[float]:
@@ -143,7 +145,7 @@ class Judge:
         noise = torch.zeros(count * each, width + 1)
         world = problem.replayed(problem.around(lambda s, a: self._step(s, a, noise), self.limits))
         alive, plain, cautious, distrust = torch.tensor([1.0, 0, 0, 0])[:, None].repeat(1, len(s))
-        rows, poor, error = [], self.poor, self.usual.relative_error
+        rows, doubts, poor, error = [], [], self.poor, self.usual.relative_error
         tally, spread = Tally(problem.target), NOISE if problem.target is None else 1.0
         for _ in range(self.horizon):
             noise.copy_(spread * torch.randn(each, noise.shape[1]).repeat(count, 1))
@@ -152,6 +154,7 @@ class Judge:
             s, following = s[:, :width], step.s_next
             step = step._replace(s_next=following[:, :width])
             tally.add(alive, a, step)
+            doubts.append((alive * step.uncertainty).view(count, each).mean(dim=1))
             stopped = (step.stopped * (1 - step.ended) - distrust).clamp(min=0)
             distrust = distrust * (1 - 1 / RECOVERY_STEPS) + stopped
             share = torch.maximum(self.config.caution * error * step.uncertainty, distrust).clamp(
@@ -178,7 +181,9 @@ class Judge:
             return Batch.unpack(steps[steps[..., -1] < 0.5], width)
 
         ended = (1 - alive).view(count, each).mean(dim=1).tolist()
-        each_policy = zip(*sums, paths, *tally.means(count, self.count), ended, strict=True)
+        stretches = torch.stack(doubts).unfold(0, min(STRETCH_STEPS, len(doubts)), 1)
+        worst = stretches.mean(dim=-1).amax(dim=0).tolist()
+        each_policy = zip(*sums, paths, *tally.means(count, self.count), ended, worst, strict=True)
         return [
             Estimate(own, careful, reached(x), reached(x[0]), *more)
             for own, careful, x, *more in each_policy

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
+from morec.config import JudgeConfig
 from morec.judge.estimate import Estimate, Judge, interval
 from morec.paper.buffer import Batch
 from morec.paper.sac import Actor
@@ -18,6 +19,7 @@ LEAST_GAIN = 0.1
 # An earlier candidate wins if it gives up at most this share of the best gain, per unit of
 # caution and of the model's held-out error.
 NEARLY_AS_GOOD = 0.3
+LEAST_CLONE_DOUBT = 0.5  # a clone that meets hardly any doubt is too strict a yardstick
 MOST_BIAS = 0.3  # of the rewards' standard deviation, per step, when the logs are replayed
 MOST_DISTRUST = 0.2  # of a policy's steps
 # Closer control of a target takes moves that sluggish logs never made. Beyond this share the policy
@@ -47,6 +49,21 @@ def _lead(first: np.ndarray, second: np.ndarray | float) -> float:
     return float(difference.mean() - ERRORS * stats.sem(difference))
 
 
+def choose(trials: Sequence[Estimate], config: JudgeConfig, error: float) -> tuple[int, list[int]]:
+    """The best candidate and those that are passed over, from 0. The first trial is the clone's.
+
+    A short doubtful manoeuvre costs a return little, yet if it fails the whole episode is lost.
+    """
+    clone, *others = trials
+    gains = np.array([trial.cautious.mean() - clone.cautious.mean() for trial in others])
+    most_doubt = (config.most_doubt or np.inf) * max(clone.worst_doubt, LEAST_CLONE_DOUBT)
+    passed_over = [i for i, trial in enumerate(others) if trial.worst_doubt > most_doubt]
+    if len(passed_over) < len(others):
+        gains[passed_over] = -np.inf
+    tolerance = NEARLY_AS_GOOD * config.caution * error * abs(gains.max())
+    return int(np.argmax(gains >= gains.max() - tolerance)), passed_over
+
+
 def decide(
     judge: Judge,
     candidates: Sequence[Actor],
@@ -58,10 +75,7 @@ def decide(
 ) -> Verdict:
     """`distrust` is the share of some steps that the filter stops, and `own` converts returns."""
     trials = judge.estimate([clone, *candidates])
-    gains = np.array([trial.cautious.mean() - trials[0].cautious.mean() for trial in trials[1:]])
-    tolerance = NEARLY_AS_GOOD * judge.config.caution * judge.usual.relative_error
-    tolerance *= abs(gains.max())
-    best = int(np.argmax(gains >= gains.max() - tolerance))
+    best, passed_over = choose(trials, judge.config, judge.usual.relative_error)
     # The best of several is partly the luckiest, so it is measured afresh.
     learned, cloned, behaviour = judge.estimate([candidates[best], clone, clone.sample])
     bias = judge.replay(logs.stretches, clone)
@@ -69,7 +83,7 @@ def decide(
     doubts = [*logs.doubts, *_doubts(judge, bias, None if target else distrusted, logs, own)]
     # Where the judge underrates the logs' clone, the truth lies somewhere between the two.
     unsure = max(0.0, logs.mean_return - cloned.plain.mean()) / 2
-    beats_clone = _lead(learned.cautious, cloned.cautious) > unsure
+    beats_clone = _lead(learned.cautious, cloned.cautious) > unsure and best not in passed_over
     deliver = not fall_back or (beats_clone and not doubts)
     delivered = learned if deliver else cloned
     margin = ERRORS * logs.standard_error + judge.horizon * max(0.0, float(bias.mean()))
@@ -80,7 +94,7 @@ def decide(
     margin += least_gain * max(0.0, room)
     bar = max(logs.mean_return, float(behaviour.cautious.mean())) + margin
     better = deliver and not doubts and _lead(learned.cautious, bar) > 0
-    better &= (distrusted or 0) <= MOST_DISTRUST_WITH_A_TARGET
+    better &= (distrusted or 0) <= MOST_DISTRUST_WITH_A_TARGET and best not in passed_over
     names = ["clone", *(f"candidate {index + 1}" for index in range(len(candidates)))]
     figures = {
         "delivered": "learned" if deliver else "clone",
@@ -101,6 +115,11 @@ def decide(
         "supported": not doubts,
     }
     figures["verdict"] = _words(figures, doubts)
+    if passed_over:
+        figures["verdict"] += (
+            " These went where the judge is far less sure than along the clone's episodes, so they "
+            f"are not trusted: {', '.join(names[index + 1] for index in passed_over)}."
+        )
     return Verdict(best if deliver else None, figures, delivered)
 
 

@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from morec.data.transitions import Transitions
+from morec.data.units import Units
 from morec.paper.buffer import Batch, Rows
 from morec.paper.nets import Adam, cosine_decay
 from morec.paper.sac import Actor
 
 BATCH_SIZE, LEARNING_RATE, WEIGHT_DECAY = 256, 3e-3, 0.1
 LEAST_SPREAD = 0.05  # of half the action range: nearly deterministic logs still leave some room
+TRIAL_ROWS, TRIAL_HIDDEN, TRIAL_STEPS = 50_000, (128, 128), 2000
 
 
 class Clone(Actor):
@@ -47,3 +51,16 @@ def clone_policy(
 def residual(clone: Actor, rows: Batch) -> Tensor:
     """How much each logged action varies beyond what the state explains: (A,)."""
     return (clone.mode(rows.s) - rows.a).square().mean(dim=0).sqrt()
+
+
+def exploration(data: Transitions, units: Units) -> float:
+    """The mean residual of the actions that vary, by a quick clone that is alike for all seeds."""
+    chosen = np.random.default_rng(0).choice(len(data), min(len(data), TRIAL_ROWS), replace=False)
+    s = torch.tensor(units.observations(data.observations[chosen]), dtype=torch.float32)
+    a = torch.tensor(units.actions(data.actions[chosen]), dtype=torch.float32)
+    varied, unused = a.amax(dim=0) > a.amin(dim=0), torch.zeros(len(s))
+    with torch.random.fork_rng(devices=[]), torch.enable_grad():
+        torch.default_generator.manual_seed(0)
+        train, held_out = Rows(Batch(s, a, unused, s, unused).pack(), s.shape[1]).split(len(s))
+        clone = clone_policy(train, held_out[:], s.shape[1], TRIAL_HIDDEN, TRIAL_STEPS)
+    return float(residual(clone, held_out[:])[varied].sum() / varied.sum().clamp(min=1))

@@ -13,12 +13,14 @@ from morec.data.transitions import Transitions
 from morec.data.units import Units
 from morec.data.windows import Windows, choose_history, choose_step
 from morec.errors import MorecError
+from morec.recipe.clone import exploration
 from morec.tasks import LAUNCH_SETTINGS, TASKS, Task
 
 Values = dict[str, Any]
 
 PLAIN_STARTS_FACTOR = 25  # the baselines start 50,000 short rollouts where MOREC starts 2,000
 LARGE_DATA_ROWS = 100_000
+NARROW_EXPLORATION = 0.15  # of half the actions' range
 PER_CANDIDATE = ("sac.reach", "rollout.doubt_cost")
 MOBILE_BETA_SHARE = 0.2  # its penalty is a spread of values, which is large beside one reward
 EXACT: Values = {
@@ -55,6 +57,15 @@ WITH_LARGE_DATA: Values = {
     "sac.beta": 0.3,
     "judge.caution": 0.1,
     "judge.fear_cliffs": False,
+}
+# Unless they all follow one controller and never end: such rows show no failure, however many they
+# are, and both ensembles then believe in manoeuvres that fail.
+WITH_NARROW_DATA: Values = {
+    "rollout.doubt_cost": (0.4, 0.3, 0.2, 0.15),
+    "sac.beta": 1.0,
+    "judge.caution": 2.0,
+    "judge.fear_cliffs": True,
+    "judge.most_doubt": 1.5,
 }
 # A known reward hides nothing, and its gradient finishes what SAC begins.
 WITH_A_TARGET: Values = {
@@ -141,7 +152,13 @@ def settle(config: Config, data: Transitions) -> tuple[Config, Units]:
     if config.refine.epochs and not has_target:
         raise MorecError("--refine.epochs needs a known reward. Add --target, or leave it out.")
     falls = can_end and bool(data.rewards[~data.terminals].sum() > 0)
-    config = resolve(config, task, len(data), can_earn, can_end, has_target, falls)
+    narrow = (
+        len(data) >= LARGE_DATA_ROWS
+        and config.recipe == "default"
+        and not (can_end or has_target or config.plain)
+        and exploration(data, units) < NARROW_EXPLORATION
+    )
+    config = resolve(config, task, len(data), can_earn, can_end, has_target, falls, narrow)
     config = config.override({"logs.model_history": history, "logs.step": step})
     return config, with_roles(data, units) if config.logs.study_columns else units
 
@@ -154,10 +171,12 @@ def resolve(
     can_end: bool = False,
     has_target: bool = False,
     falls: bool = False,
+    narrow: bool = False,
 ) -> Config:
     """`can_earn`: some logged reward is positive. `can_end`: some row is terminal.
 
     `falls`: an end is a loss, since the other rows pay on the whole.
+    `narrow`: the rows are many, but they explore little and never end.
     """
     chosen, own_recipe = config.chosen(), config.recipe == "default"
     as_published = config.plain or not own_recipe
@@ -174,9 +193,10 @@ def resolve(
     _check(config)
     values = {"reward.gradient_penalty": 10.0} if config.reward.residual_input else {}
     values |= FITTED_PARTS if own_recipe else {}
-    values |= (
-        _published(config, task) if as_published else _candidates(config, rows, can_end, has_target)
-    )
+    if as_published:
+        values |= _published(config, task)
+    else:
+        values |= _candidates(config, rows, can_end, has_target, narrow)
     values["sac.own_units"] = task is not None and (as_published or "sac.beta" in chosen)
     return config.filled(values)
 
@@ -229,10 +249,11 @@ def _check(config: Config) -> None:
         raise MorecError("--sac.reach mixes 0 with other values. Give 0 alone, or positive ones.")
 
 
-def _candidates(config: Config, rows: int, can_end: bool, has_target: bool) -> Values:
+def _candidates(config: Config, rows: int, can_end: bool, has_target: bool, narrow: bool) -> Values:
     rollout = config.rollout
     values = CANDIDATES | (WHERE_EPISODES_END if can_end else {})
     values |= WITH_LARGE_DATA if rows >= LARGE_DATA_ROWS else {}
+    values |= WITH_NARROW_DATA if narrow else {}
     values |= WITH_A_TARGET if has_target else {}
     values["rollout.stop_on"] = "both" if config.filter and rollout.min_reward else "nothing"
     if config.sac.reach == (0,):  # from scratch, with no clone's spread to count from

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
+import torch
+from helpers import point_mass
 
 import morec
 from morec.cli import parse
 from morec.config import AS_IN_THE_PAPER, flatten
-from morec.recipe.settings import resolve
+from morec.recipe import clone, settings
+from morec.recipe.settings import resolve, settle
 from morec.tasks import TASKS, task_in_file_name
 
 
@@ -64,6 +67,24 @@ def test_no_default_reads_a_tasks_name_and_none_stays_open(algo, rows):
         and nameless.rollout.select == "reward"
         and nameless.rollout.stop_on == "both"
     )
+
+
+@pytest.mark.parametrize(
+    ("noise", "ends", "bold"), [(0.05, False, False), (0.25, False, True), (0.05, True, True)]
+)
+def test_many_rows_embolden_unless_they_are_narrow_and_never_end(monkeypatch, noise, ends, bold):
+    monkeypatch.setattr(settings, "LARGE_DATA_ROWS", 3000)
+    monkeypatch.setattr(clone, "TRIAL_STEPS", 200)
+    logs, rng = point_mass(150), np.random.default_rng(0)
+    varied = 0.5 * np.tanh(logs["observations"][:, 0]) + rng.normal(0, noise, 3000)
+    logs["actions"] = np.column_stack([varied.clip(-1, 1), np.zeros(3000)])
+    logs["terminals"][19] = ends
+    data, before = morec.load_dataset(logs), torch.get_rng_state()
+    bounds = {"logs.action_low": (-1,), "logs.action_high": (1,)}
+    config, units = settle(morec.Config().override(bounds), data)
+    assert torch.equal(before, torch.get_rng_state())
+    assert clone.exploration(data, units) == pytest.approx(noise, rel=0.1)
+    assert (config.judge.caution < 1, config.judge.most_doubt == 0) == (bold, bold)
 
 
 def test_the_papers_recipe_is_one_method_at_every_budget():

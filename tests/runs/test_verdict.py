@@ -2,6 +2,7 @@
 
 import copy
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -134,6 +135,22 @@ def test_a_policy_that_exploits_the_model_is_not_picked(narrow_run):
     assert both.choice == 1 and both.figures["better"]
     alone = judging.judge_candidates(narrow_run, judge, [exploiting], clone, True)
     assert alone.choice is None and not alone.figures["better"]
+
+
+@pytest.mark.parametrize(("most_doubt", "choices"), [(0.0, [0, 0]), (1.5, [1, None])])
+def test_a_doubtful_stretch_rules_a_policy_out_whatever_it_earns(narrow_run, most_doubt, choices):
+    judge, clone = judging.make_judge(narrow_run), problem.load_clone(narrow_run)
+    reckless = replace(judge.config, caution=0.0, fear_cliffs=False, most_doubt=most_doubt)
+    judge = replace(judge, config=reckless)
+    daring, modest = steady(narrow_run, 0.33), steady(narrow_run, 0.1)
+    verdicts = [
+        judging.judge_candidates(narrow_run, judge, candidates, clone, True)
+        for candidates in ([daring, modest], [daring])
+    ]
+    assert [verdict.choice for verdict in verdicts] == choices
+    assert ("not trusted: candidate 1." in verdicts[0].figures["verdict"]) == (most_doubt > 0)
+    forced = judging.judge_candidates(narrow_run, judge, [daring], clone, False)
+    assert (forced.choice, forced.figures["better"]) == (0, not most_doubt)
 
 
 def test_a_judge_that_cannot_reproduce_the_logs_concludes_nothing(narrow_run):
