@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from reproduce.tables import Record, Table
+from morec.tasks import TASKS
+from reproduce.stand_ins import STAND_INS
+from reproduce.tables import PAPER, Record, Table
 
 Statistic = Callable[..., Any]
 RESAMPLES = 20_000
@@ -86,9 +88,6 @@ def beside_clones(
     )
     ran = ~np.isnan(score)
 
-    def count(hits: np.ndarray, among: np.ndarray) -> str:
-        return f"{(hits & among).sum()} of {among.sum()}"
-
     rows = [
         [
             f"{data.task} ({data.kind})",
@@ -96,26 +95,74 @@ def beside_clones(
             _cell(clone[i]),
             _cell(score[i]),
         ]
-        + [count(flags[i] == 1, ran[i]) for flags in (kept, better)]
+        + [_count(flags[i] == 1, ran[i]) for flags in (kept, better)]
         for i, data in enumerate(sets)
         if ran[i].any()
     ]
     if ran.all():
         means = [f"{grid.mean():.1f}" for grid in (logs, clone, score)]
-        rows.append(["mean", *means, count(kept == 1, ran), count(better == 1, ran)])
-    checks = [
-        ["over 5 points under their own clone", count(score < clone - 5, ran)],
-        [
-            "called better, among those over 3 under their logs",
-            count(better == 1, score < logs - 3),
-        ],
-        [
-            "called better, among those 10 or more over their logs",
-            count(better == 1, score >= logs + 10),
-        ],
-    ]
+        rows.append(["mean", *means, _count(kept == 1, ran), _count(better == 1, ran)])
     header = ["data", "the logs", "cloning", method, "learned", "better"]
-    return [[header, *rows], [["runs that are", "count"], *checks]]
+    return [[header, *rows], _checks(records, sets, [method], seeds)]
+
+
+def beside_the_paper(
+    records: Sequence[Record], sets: Sequence[DataSet], methods: Sequence[str], seeds: Sequence[int]
+) -> list[Table]:
+    """A row per task, and a mean per suite. A tick marks a policy that was called better."""
+
+    def means(method: str, key: str) -> np.ndarray:
+        return score_grid(records, sets, method, seeds, key).mean(axis=1)
+
+    real = [STAND_INS[x.task].real_score if x.task in STAND_INS else np.nan for x in sets]
+    ours = [means(methods[0], key) for key in ("behaviour_score", "clone_score")]
+    ours += [means(method, "normalized_score") for method in methods]
+    suites = [TASKS[data.task].suite for data in sets]
+    papers = [
+        [np.ravel(PAPER[x][data.task][m.upper()])[0] for x, data in zip(suites, sets, strict=True)]
+        for m in methods
+    ]
+    figures = np.column_stack([real, *ours, *papers])
+    ticks = np.zeros(figures.shape, bool)
+    ticks[:, 3 : 3 + len(methods)] = np.column_stack([means(m, "better") == 1 for m in methods])
+    table = [["data", "real set", "the logs", "cloning", *methods]]
+    table[0] += [f"paper: {method.removeprefix('morec-')}" for method in methods]
+    for suite in dict.fromkeys(suites):
+        own = [index for index, name in enumerate(suites) if name == suite]
+        table += [["{} ({})".format(*sets[i]), *map(_figure, figures[i], ticks[i])] for i in own]
+        table.append([f"mean of {len(own)}", *map(_figure, figures[own].mean(axis=0))])
+    return [table, _checks(records, sets, methods, seeds)]
+
+
+def _checks(
+    records: Sequence[Record], sets: Sequence[DataSet], methods: Sequence[str], seeds: Sequence[int]
+) -> Table:
+    """How often each method's runs did harm, and how true their verdicts were."""
+    judged, columns = [record for record in records if "better" in record], []
+    for method in methods:
+        score, clone, logs, better = (
+            score_grid(judged, sets, method, seeds, key)
+            for key in ("normalized_score", "clone_score", "behaviour_score", "better")
+        )
+        ran, claimed = ~np.isnan(score), better == 1
+        columns.append({
+            "over 5 points under their logs": _count(score < logs - 5, ran),
+            "over 5 points under their own clone": _count(score < clone - 5, ran),
+            "called better, among those over 3 under their logs": _count(claimed, score < logs - 3),
+            "called better, among those 10 or more over their logs": _count(
+                claimed, score >= logs + 10
+            ),
+        })  # fmt: skip
+    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
+    return [["runs that are", *methods], *rows]
+
+
+def _count(hits: np.ndarray, among: np.ndarray) -> str:
+    return f"{(hits & among).sum()} of {among.sum()}"
+
+
+def _figure(value: float, ticked: bool = False) -> str:
+    return "" if np.isnan(value) else f"{value:z.1f}" + " ✓" * bool(ticked)
 
 
 def _cell(scores: np.ndarray) -> str:

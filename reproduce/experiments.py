@@ -14,9 +14,9 @@ from morec.tasks import TASKS
 from reproduce import sweep
 from reproduce.benchmarks import NEORL2
 from reproduce.common import RESULTS, run_script
-from reproduce.comparison import DataSet, beside_clones, compare
+from reproduce.comparison import DataSet, beside_clones, beside_the_paper, compare
 from reproduce.options import add_sweep_options, slurm_parameters, threads_per_run
-from reproduce.tables import FORMATS, Record
+from reproduce.tables import FORMATS, OURS, Record, Table
 
 FIT_ONLY = {"sac.epochs": 1, "sac.updates": 1}
 ROBOTS = ("halfcheetah", "hopper", "walker2d")
@@ -24,8 +24,8 @@ RANDOM = tuple(DataSet(f"{robot}-random-v2", "regenerated") for robot in ROBOTS)
 STAND_INS = tuple(DataSet(f"{robot}-medium-v2", "stand-in") for robot in ROBOTS)
 SAMPLES = tuple(DataSet(f"{robot}-medium-v2", "real sample") for robot in ROBOTS)
 CONTROLS = ("disagreement", "ensemble-mean", "no-filter", "short-rollouts")
-OTHER_TASKS = tuple(
-    DataSet(name, "stand-in") for name in TASKS if not name.endswith(("-random-v2", "-medium-v2"))
+EVERY_TASK = tuple(
+    DataSet(name, "regenerated" if task.is_random else "stand-in") for name, task in TASKS.items()
 )
 NAMELESS = "real, no task name"
 REAL = tuple(
@@ -46,21 +46,27 @@ class Experiment:
     seeds: tuple[int, ...] = (0, 1, 2)
     changes: dict[str, Any] = field(default_factory=dict)
     budget: str = "quick"
-    diagnose: bool = False  # the first seed's reward, which the others share
+    diagnose: bool = False  # the first seed's reward
 
     def select(self, records: Sequence[Record]) -> list[Record]:
         """The records with this budget and these settings."""
         setting = self.budget, sweep.variant_of(self.changes)
         return [r for r in records if (r["budget"], r["variant"]) == setting]
 
+    def tables(self, records: Sequence[Record]) -> list[Table]:
+        if self.sets == EVERY_TASK:
+            return beside_the_paper(records, self.sets, self.methods, self.seeds)
+        if len(self.methods) == 1:
+            return beside_clones(records, self.sets, self.methods[0], self.seeds)
+        return [compare(records, self.sets, self.methods, self.seeds)]
+
 
 EXPERIMENTS = {
     "real": Experiment(REAL, ("morec-mopo",)),
     "large": Experiment(RANDOM + STAND_INS, ("morec-mopo",), diagnose=True),
-    "other-tasks": Experiment(OTHER_TASKS, ("morec-mopo",), (0,)),
-    "tasks-mobile": Experiment(RANDOM + STAND_INS + OTHER_TASKS, ("morec-mobile",), (0,)),
+    "tasks": Experiment(EVERY_TASK, OURS, (0,)),
     "real-mobile": Experiment(REAL, ("morec-mobile",), (0,)),
-    "real-controls": Experiment(REAL, ("morec-mopo", *CONTROLS), (0,)),
+    "controls": Experiment(REAL + STAND_INS, ("morec-mopo", *CONTROLS), (0,)),
     "mopo": Experiment(RANDOM + STAND_INS, ("morec-mopo", "no-filter", "mopo"), diagnose=True),
     "mobile": Experiment(STAND_INS, ("morec-mobile", "mobile")),
     "ablation": Experiment(
@@ -70,7 +76,7 @@ EXPERIMENTS = {
     "paper": Experiment(
         STAND_INS, ("morec-mopo", "no-filter", "mopo", "morec-mobile"), (0,), {"recipe": "paper"}
     ),
-    "long": Experiment(RANDOM[:1], ("morec-mopo", "no-filter"), (0,), {"sac.epochs": 300}),
+    "long": Experiment(RANDOM[:1], ("morec-mopo",), (0,), {"sac.epochs": 240}),
 }
 
 
@@ -102,7 +108,7 @@ def plan(
                     "choose other experiments."
                 )
             group = replace(group, file=sweep.file_of(data.task, folders[data.kind].resolve()))
-        if data in RANDOM + STAND_INS:  # fitting a million rows costs as much as several policies
+        if data in RANDOM and len(experiment.seeds) > 1:  # the reported seeds share seed 0's fit
             fit = replace(group, methods=("morec-mopo",), changes=group.changes | FIT_ONLY)
             fits.append(replace(fit, results=work / "fits"))
             group = replace(group, reuse=work / fit.name("morec-mopo", data.kind))
@@ -135,14 +141,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     records = sweep.read_results([RESULTS / "runs", args.results])
     for name, experiment in chosen.items():
         ours = experiment.select(records)
-        tables = [compare(ours, experiment.sets, experiment.methods, experiment.seeds)]
-        if len(experiment.methods) == 1:
-            tables = beside_clones(ours, experiment.sets, experiment.methods[0], experiment.seeds)
         done = {(r["task"], r["data"], r["method"]) for r in ours}
         if args.names or all(
             any((*x, m) in done for x in experiment.sets) for m in experiment.methods
         ):
-            print(name, *map(FORMATS[args.format], tables), sep="\n\n")
+            print(name, *map(FORMATS[args.format], experiment.tables(ours)), sep="\n\n")
         else:
             print(f"{name}: not run yet\n")
     sweep.exit_on(failures)

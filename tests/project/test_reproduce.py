@@ -201,11 +201,10 @@ def test_local_runs_share_only_the_cores_that_they_may_use(monkeypatch):
     assert threads_per_run(table1.parse(["--workers", "2"])) == 2
 
 
-def test_an_experiment_fits_once_for_all_seeds_on_several_workers(tmp_path, monkeypatch, capsys):
+def test_only_the_random_sets_share_a_fit_between_seeds(tmp_path, monkeypatch, capsys):
     write_arrays(tmp_path / "data/hopper-medium-v2.hdf5", collect("hopper-medium-v2", 300))
-    small = experiments.Experiment(
-        experiments.STAND_INS[1:2], ("morec-mopo", "cloning"), (0, 1), TINY_SETTINGS, "smoke"
-    )
+    sets = experiments.RANDOM[1], experiments.STAND_INS[1]
+    small = experiments.Experiment(sets, ("morec-mopo", "cloning"), (0, 1), TINY_SETTINGS, "smoke")
     monkeypatch.setattr(experiments, "EXPERIMENTS", {"small": small})
     arguments = ["--run", *(f"--{name}={tmp_path / name}" for name in ("results", "work"))]
     with pytest.raises(MorecError, match="--stand-ins"):
@@ -213,9 +212,29 @@ def test_an_experiment_fits_once_for_all_seeds_on_several_workers(tmp_path, monk
     experiments.main([*arguments, "--workers=2", f"--stand-ins={tmp_path / 'data'}"])
     assert re.search(r"lead of morec-mopo .*\[[-+]\d", capsys.readouterr().out)
     runs = [r for r in read_results([tmp_path / "results"]) if r["method"] == "morec-mopo"]
-    assert [run["reused"]["seed"] for run in runs] == [0, 0]
-    assert runs[0]["holdout_rmse"] == runs[1]["holdout_rmse"]
-    assert runs[0]["return"] != runs[1]["return"]
+    errors = [{r["holdout_rmse"] for r in runs if r["task"] == data.task} for data in sets]
+    assert [len(own) for own in errors] == [1, 2]
+    assert len({run["return"] for run in runs}) == 4
+
+
+def test_the_task_table_averages_a_suite_only_when_it_is_whole():
+    sets = [comparison.DataSet(f"Hopper-v3-{level}", "stand-in") for level in "LM"]
+    common = {"data": "stand-in", "seed": 0, "behaviour_score": 20.0, "clone_score": 22.0}
+    records = [
+        common | {"task": data.task, "method": method, "normalized_score": score, "better": better}
+        for data, method, score, better in (
+            (sets[0], "morec-mopo", 10.0, True),
+            (sets[1], "morec-mopo", 50.0, False),
+            (sets[1], "morec-mobile", 60.0, True),
+        )
+    ]
+    scores, checks = comparison.beside_the_paper(records, sets, tables.OURS, [0])
+    assert [row[1:6] for row in scores[1:]] == [
+        ["15.1", "20.0", "22.0", "10.0 ✓", ""],
+        ["51.3", "20.0", "22.0", "50.0", "60.0 ✓"],
+        ["33.2", "20.0", "22.0", "30.0", ""],
+    ]
+    assert ["called better, among those over 3 under their logs", "1 of 1", "0 of 0"] in checks
 
 
 def test_a_slurm_job_uses_its_own_cores_and_not_the_login_nodes(monkeypatch):
