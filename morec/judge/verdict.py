@@ -114,12 +114,7 @@ def decide(
         "distrusted_share": distrusted if deliver else distrust(cloned.visited),
         "supported": not doubts,
     }
-    figures["verdict"] = _words(figures, doubts)
-    if passed_over:
-        figures["verdict"] += (
-            " These went where the judge is far less sure than along the clone's episodes, so they "
-            f"are not trusted: {', '.join(names[index + 1] for index in passed_over)}."
-        )
+    figures["verdict"] = _words(figures, doubts) + _not_trusted(passed_over)
     return Verdict(best if deliver else None, figures, delivered)
 
 
@@ -166,3 +161,9 @@ def _words(figures: dict[str, Any], doubts: Sequence[str]) -> str:
     if figures["better"]:
         return f"In the judge's model, the learned policy does better than the logs: {numbers}."
     return f"The learned policy is delivered, but it is not shown to beat the logs: {numbers}."
+
+
+def _not_trusted(passed_over: Sequence[int]) -> str:
+    names = ", ".join(f"candidate {index + 1}" for index in passed_over)
+    reason = "These went where the judge is far less sure than along the clone's episodes"
+    return f" {reason}, so they are not trusted: {names}." if names else ""
