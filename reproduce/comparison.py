@@ -99,11 +99,11 @@ def beside_clones(
         for i, data in enumerate(sets)
         if ran[i].any()
     ]
-    if ran.all():
-        means = [f"{grid.mean():.1f}" for grid in (logs, clone, score)]
+    if ran.all() and len(sets) > 1:
+        means = [f"{grid.mean():z.1f}" for grid in (logs, clone, score)]
         rows.append(["mean", *means, _count(kept == 1, ran), _count(better == 1, ran)])
     header = ["data", "the logs", "cloning", method, "learned", "better"]
-    return [[header, *rows], _checks(records, sets, [method], seeds)]
+    return [[header, *rows]] + [_checks(records, sets, [method], seeds)] * (ran.size > 1)
 
 
 def beside_the_paper(
