@@ -99,7 +99,7 @@ def beside_clones(
         for i, data in enumerate(sets)
         if ran[i].any()
     ]
-    if ran.all() and len(sets) > 1:
+    if ran.all() and ran.size > 1:
         means = [f"{grid.mean():z.1f}" for grid in (logs, clone, score)]
         rows.append(["mean", *means, _count(kept == 1, ran), _count(better == 1, ran)])
     header = ["data", "the logs", "cloning", method, "learned", "better"]

@@ -190,7 +190,7 @@ def test_verdicts_are_counted_against_the_truth():
     ]
     scores, checks = comparison.beside_clones(records, sets, "morec-mopo", (0, 1, 2))
     assert scores[-1] == ["mean", "40.0", "50.0", "48.3", "3 of 3", "2 of 3"]
-    assert [row[1] for row in checks[1:]] == ["1 of 3", "1 of 1", "1 of 2"]
+    assert [row[1] for row in checks[1:]] == ["1 of 3", "1 of 3", "1 of 1", "1 of 2"]
 
 
 def test_local_runs_share_only_the_cores_that_they_may_use(monkeypatch):
