@@ -18,6 +18,10 @@ class DataSet(NamedTuple):
     task: str
     kind: str
 
+    @property
+    def label(self) -> str:
+        return f"{self.task} ({self.kind})"
+
 
 def score_grid(
     records: Sequence[Record],
@@ -61,7 +65,7 @@ def compare(
     grids = [score_grid(records, sets, method, seeds) for method in methods]
     logged = {(r["task"], r["data"]): f"{r['behaviour_score']:z.1f}" for r in records}
     rows = [
-        [f"{data.task} ({data.kind})", logged.get(data, ""), *(_cell(g[row]) for g in grids)]
+        [data.label, logged.get(data, ""), *(_cell(g[row]) for g in grids)]
         for row, data in enumerate(sets)
     ]
     overall = [
@@ -90,7 +94,7 @@ def beside_clones(
 
     rows = [
         [
-            f"{data.task} ({data.kind})",
+            data.label,
             f"{np.nanmax(logs[i]):z.1f}",
             _cell(clone[i]),
             _cell(score[i]),
@@ -99,11 +103,13 @@ def beside_clones(
         for i, data in enumerate(sets)
         if ran[i].any()
     ]
-    if ran.all() and ran.size > 1:
+    header = ["data", "the logs", "cloning", method, "learned", "better"]
+    if ran.size == 1:  # one run needs no summary
+        return [[header, *rows]]
+    if ran.all():
         means = [f"{grid.mean():z.1f}" for grid in (logs, clone, score)]
         rows.append(["mean", *means, _count(kept == 1, ran), _count(better == 1, ran)])
-    header = ["data", "the logs", "cloning", method, "learned", "better"]
-    return [[header, *rows]] + [_checks(records, sets, [method], seeds)] * (ran.size > 1)
+    return [[header, *rows], _checks(records, sets, [method], seeds)]
 
 
 def beside_the_paper(
@@ -129,7 +135,7 @@ def beside_the_paper(
     table[0] += [f"paper: {method.removeprefix('morec-')}" for method in methods]
     for suite in dict.fromkeys(suites):
         own = [index for index, name in enumerate(suites) if name == suite]
-        table += [["{} ({})".format(*sets[i]), *map(_figure, figures[i], ticks[i])] for i in own]
+        table += [[sets[i].label, *map(_figure, figures[i], ticks[i])] for i in own]
         table.append([f"mean of {len(own)}", *map(_figure, figures[own].mean(axis=0))])
     return [table, _checks(records, sets, methods, seeds)]
 

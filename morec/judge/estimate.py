@@ -41,7 +41,7 @@ class Estimate(NamedTuple):
     errors: np.ndarray  # (members, T), the mean absolute error of each target
     travel: np.ndarray  # (A,), the mean absolute change of each action in a step
     ended: float  # the share of episodes that end before their time
-    worst_doubt: float = 0.0  # the mean doubt along the most doubtful stretch of an episode
+    worst_doubt: float  # the mean doubt along the most doubtful stretch of an episode
 
 
 def interval(returns: np.ndarray) -> list[float]:

@@ -212,6 +212,7 @@ def test_only_the_random_sets_share_a_fit_between_seeds(tmp_path, monkeypatch, c
     experiments.main([*arguments, "--workers=2", f"--stand-ins={tmp_path / 'data'}"])
     assert re.search(r"lead of morec-mopo .*\[[-+]\d", capsys.readouterr().out)
     runs = [r for r in read_results([tmp_path / "results"]) if r["method"] == "morec-mopo"]
+    assert [r["reused"]["seed"] for r in runs if r["task"] == sets[0].task] == [0, 0]
     errors = [{r["holdout_rmse"] for r in runs if r["task"] == data.task} for data in sets]
     assert [len(own) for own in errors] == [1, 2]
     assert len({run["return"] for run in runs}) == 4
