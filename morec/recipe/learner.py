@@ -116,5 +116,10 @@ class RecipeLearner(PolicyLearner):
             self.sac.anchor(s, lambda s, a: usual.relative_error * usual.excess(means(s, a)))
         return super().improve(epoch)
 
+    def drop_from(self, epoch: int) -> bool:
+        """Give up this epoch's candidate and the later ones. Is any left?"""
+        del self.candidates[self._place(epoch)[0] :]
+        return len(self.candidates) > 0
+
     def finish(self) -> Any:
         return self.candidates

@@ -179,7 +179,7 @@ def _result(run: Run, split: Split, judging_seconds: float) -> dict[str, Any]:
         "plain": config.plain,
         "budget": config.budget,
         "seed": config.seed,
-        "updates": config.sac.epochs * config.sac.updates,
+        "updates": len(run.info("policy")) * config.sac.updates,
         "seconds": sum(stages) + judging_seconds,
         "holdout_rmse": float(
             (error * problem.error_scale(run, s.device, True)).square().mean().sqrt()

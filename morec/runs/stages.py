@@ -15,7 +15,7 @@ import torch
 from torch import nn
 
 from morec.errors import Diverged
-from morec.progress import progress
+from morec.progress import progress, say
 from morec.runs.folder import Run
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -75,10 +75,12 @@ def run_stage(
     tensorboard: bool = False,
     observe: Callable[[Any, int], Metrics] | None = None,
     stored_as: str | None = None,
+    salvage: Callable[[Any, int], bool] | None = None,
 ) -> None:
     """Train, unless that is done, and store the result with the metrics, by default under `stage`.
 
     A learner is a module with `epochs`, `run_epoch(epoch)` and `finish()`. `observe` adds metrics.
+    After an epoch that diverged, `salvage` tells whether the learner still has a result.
     """
     config, checkpoint, name = run.config, f"{stage}-checkpoint", stored_as or stage
     if not run.path(name).exists():
@@ -90,7 +92,7 @@ def run_stage(
             rows = run.info(checkpoint)
             restore(learner, run, checkpoint)
         with _board(run, stage, tensorboard) as log:
-            _train(run, stage, learner, rows, log, observe)
+            _train(run, stage, learner, rows, log, observe, salvage)
         reseed(config.seed, stage, learner.epochs)
         run.save(name, arrays_of(learner.finish()), rows)
     run.write_metrics(stage, run.info(name))
@@ -104,6 +106,7 @@ def _train(
     rows: list[Metrics],
     log: Callable[[Metrics], None],
     observe: Callable[[Any, int], Metrics] | None,
+    salvage: Callable[[Any, int], bool] | None,
 ) -> None:
     origin = time.monotonic() - (rows[-1]["seconds"] if rows else 0)
     checkpoint, next_save, latest = f"{stage}-checkpoint", 0.0, Metrics()
@@ -114,12 +117,13 @@ def _train(
             if metrics is None:
                 break
             if not _sound(metrics.values(), learner):
+                event = f"Training diverged in epoch {epoch + 1} of the {stage} stage."
+                if salvage and salvage(learner, epoch):
+                    say(f"{event} Only what was finished before is kept. {ADVICE[stage]}")
+                    break
                 saved = run.path(checkpoint)
                 kept = f"The last good checkpoint is {saved}. " if saved.exists() else ""
-                raise Diverged(
-                    f"Training diverged in epoch {epoch + 1} of the {stage} stage. {kept}"
-                    f"{ADVICE[stage]} Then train into another --out."
-                )
+                raise Diverged(f"{event} {kept}{ADVICE[stage]} Then train into another --out.")
             metrics |= observe(learner, epoch) if observe else {}
             rows.append({"epoch": epoch + 1, "seconds": time.monotonic() - origin} | metrics)
             if (began := time.monotonic()) >= next_save:

@@ -126,13 +126,19 @@ def learn(run: Run, split: Split, simulator: Simulator | None, tensorboard: bool
         tune(learner, *filter(None, (reward, student)), mobile_draws=config.speed.mobile_draws)
         return learner if student is None else Distilling(learner, student)
 
+    def unwrapped(learner: Any) -> Any:
+        return learner.learner if isinstance(learner, Distilling) else learner
+
     def observe(learner: Any, epoch: int) -> Metrics:
         if simulator is None or (learner.epochs - 1 - epoch) % every:
             return {}
-        actor = getattr(learner, "learner", learner).sac.actor
+        actor = unwrapped(learner).sac.actor
         return simulator.evaluate(Policy(arrays_of(actor), run), CURVE_EPISODES)
 
-    run_stage(run, "policy", make_learner, tensorboard, observe, stored_as="candidates")
+    def salvage(learner: Any, epoch: int) -> bool:
+        return unwrapped(learner).drop_from(epoch)
+
+    run_stage(run, "policy", make_learner, tensorboard, observe, "candidates", salvage)
 
 
 def refine(run: Run, split: Split, tensorboard: bool) -> None:
@@ -153,7 +159,7 @@ def refine(run: Run, split: Split, tensorboard: bool) -> None:
 
 
 def _sac_candidates(run: Run) -> list[Any]:
-    count = len(run.record["measured"]["candidates"])
+    count = len({name.partition(".")[0] for name in run.load("candidates")})
     return list(
         restore(nn.ModuleList(problem.new_actor(run) for _ in range(count)), run, "candidates")
     )

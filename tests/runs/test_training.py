@@ -218,18 +218,36 @@ def test_reuse_skips_fitting_and_checks_the_fit(tiny_run, tmp_path, monkeypatch)
             morec.train(data, config, tmp_path / "b", reuse=tiny_run)
 
 
-def test_divergence_stops_with_advice_and_keeps_the_last_good_checkpoint(tmp_path, monkeypatch):
+def explode_from(first_epoch, monkeypatch):
     original = PolicyLearner.run_epoch
 
     def explode_later(self, epoch):
-        self.sac.critic_optimiser.lr = 1e20 if epoch else 1e-3
+        if epoch >= first_epoch:
+            self.sac.critic_optimiser.lr = 1e20
         return original(self, epoch)
 
     monkeypatch.setattr(PolicyLearner, "run_epoch", explode_later)
+
+
+TWO_EPOCHS_EACH = TINY.override({"sac.epochs": 6, "sac.reach": (1.0, 2.0, 3.0)})
+
+
+def test_divergence_stops_with_advice_and_keeps_the_last_good_checkpoint(tmp_path, monkeypatch):
+    explode_from(1, monkeypatch)
     monkeypatch.setattr(stages, "WORK_PER_CHECKPOINT", 0)
     with pytest.raises(morec.MorecError, match=r"diverged in epoch 2.*last good.*--sac\.critic-lr"):
-        morec.train(point_mass(), TINY, tmp_path)
+        morec.train(point_mass(), TWO_EPOCHS_EACH, tmp_path)
     assert np.isfinite(morec.load_policy(tmp_path)([0.0, 0.0])).all()
+
+
+def test_candidates_that_were_finished_outlive_a_divergence(tmp_path, monkeypatch, capsys):
+    morec.train(point_mass(), TWO_EPOCHS_EACH, tmp_path / "whole")
+    explode_from(5, monkeypatch)
+    run = morec.train(point_mass(), TWO_EPOCHS_EACH, tmp_path / "cut", reuse=tmp_path / "whole")
+    assert "diverged in epoch 6" in capsys.readouterr().err
+    assert [own["name"] for own in run.result["candidates"]][1:] == ["candidate 1", "candidate 2"]
+    assert run.result["updates"] == 5 * TINY.sac.updates
+    assert same_weights(tmp_path / "cut", tmp_path / "whole")
 
 
 def test_damaged_and_newer_runs_get_a_message(tiny_run, tmp_path):
