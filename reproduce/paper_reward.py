@@ -14,6 +14,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import morec
 from morec.atomic import write_json
+from morec.config import Budget, RewardConfig
 from morec.errors import MorecError
 from morec.paper.algorithm import learn
 from morec.paper.rollout import pick
@@ -37,20 +38,26 @@ SHORT_FITS = (1, 4)  # epochs, beside the run's own model
 ADVERSARIES = {"wide": PAPERS_QUICK_REWARD["reward.adversary_spread"], "free": 0.0}
 
 
-def measure(run: Run, data: morec.Transitions) -> Iterator[dict[str, Any]]:
-    """Both rewards on the same unfiltered rollouts, for each model and policy."""
+def games(run: Run, data: morec.Transitions, batch: int | None) -> dict[str, RewardConfig]:
+    """Both adversaries at the run's budget, or with `batch` all else as in the paper's table."""
+    budget: Budget = "paper" if batch else run.config.budget
+    game = settle(morec.Config(budget=budget, recipe="paper"), data)[0].reward
+    if batch:
+        return {f"batch {batch}": replace(game, batch_size=batch)}
+    return {name: replace(game, adversary_spread=x) for name, x in ADVERSARIES.items()}
+
+
+def measure(run: Run, data: morec.Transitions, batch: int | None) -> Iterator[dict[str, Any]]:
+    """The rewards on the same unfiltered rollouts, for each model and policy."""
     if differences := run.differences({}, describe(data)["checksum"]):
         raise MorecError(f"{run.folder} was trained on {differences[0]}. Point --data at its file.")
     reseed(0, "split")
     split, config, model = split_data(run, data), run.config, problem.load_model(run)
     rows = split.train, split.held_out
-    game = settle(morec.Config(budget=config.budget, recipe="paper"), data)[0].reward
     rewards: dict[str, CalibratedReward] = {}
-    for name, spread in ADVERSARIES.items():
+    for name, game in games(run, data, batch).items():
         reseed(config.seed, "reward")
-        rewards[name] = learn(
-            ModelAwareLearner(model, *rows, replace(game, adversary_spread=spread))
-        )
+        rewards[name] = learn(ModelAwareLearner(model, *rows, game))
     models = {}
     for short in (replace(config.dynamics, epochs=epochs) for epochs in SHORT_FITS):
         models[short.epochs] = learn(QuickLearner(Model(layout_of(run), short), *rows, short))
@@ -69,17 +76,22 @@ def measure(run: Run, data: morec.Transitions) -> Iterator[dict[str, Any]]:
             yield row
 
 
-def table(results: Sequence[dict[str, Any]]) -> Table:
+def rewards_in(result: dict[str, Any]) -> tuple[str, ...]:
+    return tuple(name for name, value in result["rows"][0].items() if isinstance(value, dict))
+
+
+def table(results: Sequence[dict[str, Any]], names: tuple[str, ...]) -> Table:
     header = ["data", "model's epochs", "policy", "error"]
-    header += [f"{name}: {x}" for name in ADVERSARIES for x in ("Spearman", "error")]
+    header += [f"{name}: {x}" for name in names for x in ("Spearman", "error")]
     return [header] + [
         [result["task"], str(row["epochs"]), row["policy"], f"{row['mae']:#.3g}"]
         + [
             cell
-            for own in (row[name] for name in ADVERSARIES)
+            for own in (row[name] for name in names)
             for cell in (f"{own['spearman']:+z.2f}", f"{own['mae'] / row['mae'] - 1:+z.0%}")
         ]
         for result in results
+        if rewards_in(result) == names
         for row in result["rows"]
     ]
 
@@ -89,16 +101,22 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("runs", nargs="*", type=Path, help="finished runs to measure first")
     parser.add_argument("--data", type=Path, default=Path("out/stand-ins"), help="their files")
     parser.add_argument("--results", type=Path, default=Path("out/paper-reward"))
+    parser.add_argument(
+        "--batch", type=int, help="play the game at the paper's sizes, but for this batch (20000)"
+    )
     args = parser.parse_args(arguments)
     for run in map(Run, args.runs):
         task = Bench(run).task
         data = morec.load_dataset(sweep.file_of(task, args.data), task)
         stamp = {"format_version": 1, "task": task, "seed": run.config.seed, "hardware": hardware()}
-        write_json(args.results / f"{task}.json", stamp | {"rows": list(measure(run, data))})
+        name = f"{task}_batch{args.batch}" if args.batch else task
+        stamp["rows"] = list(measure(run, data, args.batch))
+        write_json(args.results / f"{name}.json", stamp)
     folders = RESULTS / "paper-reward", args.results
     paths = {path.name: path for folder in folders for path in sorted(folder.glob("*.json"))}
     results = [json.loads(path.read_text(encoding="utf-8")) for path in paths.values()]
-    print(FORMATS["markdown"](table(results)))
+    for names in dict.fromkeys(map(rewards_in, results)):
+        print(FORMATS["markdown"](table(results, names)))
 
 
 if __name__ == "__main__":

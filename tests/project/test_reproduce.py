@@ -8,6 +8,7 @@ import pytest
 from helpers import TINY_SETTINGS
 
 import morec
+from morec.config import BUDGETS
 from morec.data.collect import collect
 from morec.data.files import write_arrays
 from morec.envs import true_next_observations
@@ -147,7 +148,9 @@ def test_a_bad_policy_file_is_refused_before_anything_is_recorded(tmp_path, faul
     assert not (tmp_path / "out").exists()
 
 
-def test_papers_reward_is_measured_on_each_model_and_only_on_the_runs_own_data(tmp_path):
+def test_papers_reward_is_measured_on_each_model_and_only_on_the_runs_own_data(
+    tmp_path, monkeypatch, capsys
+):
     file = tmp_path / "data/hopper-medium-v2.hdf5"
     write_arrays(file, collect("hopper-medium-v2", 300))
     config = morec.Config(budget="smoke").override(TINY_SETTINGS | {"dynamics.epochs": 6})
@@ -157,6 +160,12 @@ def test_papers_reward_is_measured_on_each_model_and_only_on_the_runs_own_data(t
     rows = json.loads((tmp_path / "hopper-medium-v2.json").read_text())["rows"]
     assert [row["epochs"] for row in rows] == [1, 1, 4, 4, 6, 6]
     assert all(row["wide"] != row["free"] and row["mae"] > 0 for row in rows)
+    game = paper_reward.games(run, morec.load_dataset(file), 8)["batch 8"]
+    assert (game.iterations, game.hidden, game.adversary_spread) == (5000, (128, 256, 256, 128), 0)
+    monkeypatch.setitem(BUDGETS["paper"]["reward"], "iterations", 2)
+    paper_reward.main([*arguments, "--batch=8"])
+    assert "batch 8: Spearman" in capsys.readouterr().out
+    assert json.loads((tmp_path / "hopper-medium-v2.json").read_text())["rows"] == rows
     write_arrays(file, collect("hopper-medium-v2", 300, seed=1))
     with pytest.raises(MorecError, match="other data"):
         paper_reward.main(arguments)
