@@ -66,7 +66,7 @@ EXPERIMENTS = {
     "large": Experiment(RANDOM + STAND_INS, ("morec-mopo",), diagnose=True),
     "tasks": Experiment(EVERY_TASK, OURS, (0,)),
     "real-mobile": Experiment(REAL, ("morec-mobile",), (0,)),
-    "controls": Experiment(REAL + STAND_INS, ("morec-mopo", *CONTROLS), (0,)),
+    "controls": Experiment(REAL + STAND_INS, ("morec-mopo", *CONTROLS), (0, 1)),
     "mopo": Experiment(RANDOM + STAND_INS, ("morec-mopo", "no-filter", "mopo"), diagnose=True),
     "mobile": Experiment(STAND_INS, ("morec-mobile", "mobile")),
     "ablation": Experiment(
