@@ -25,9 +25,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--methods", nargs="+", choices=sweep.METHODS, default=["morec-mopo", "morec-mobile"])
     add("--seeds", nargs="+", type=int, default=[0, 1, 2, 3, 4])
     add("--budget", choices=BUDGETS, default="quick")
-    add(
-        "--set", action="extend", nargs="+", default=[], metavar="KEY=VALUE", help="as sac.epochs=9"
-    )
+    add("--set", nargs="+", default=[], metavar="KEY=VALUE", help="such as sac.epochs=300")
     add("--data", type=Path, help="a folder of files named after the tasks, in place of downloads")
     add("--label", default="user", help="what the files in --data are, such as stand-in")
     add(
