@@ -103,7 +103,9 @@ def learning_curves(records: list[dict[str, Any]]) -> Figure:
     for index, (title, methods) in enumerate(sorted(panels.items())):
         axes = figure.add_subplot(rows, 3, index + 1, title=title, xlabel="epoch", ylabel="score")
         for label, curves in sorted(methods.items()):
-            epochs, scores = list(map(int, curves[0])), np.array([list(c.values()) for c in curves])
+            shared = min(curves, key=len)  # a run that diverged ends early
+            epochs = list(map(int, shared))
+            scores = np.array([list(curve.values())[: len(shared)] for curve in curves])
             mean, error = scores.mean(axis=0), scores.std(axis=0) / max(1, len(scores) - 1) ** 0.5
             colour = COLOURS.get(label)
             axes.plot(epochs, mean, color=colour, label=f"{label} (n = {len(curves)})")
