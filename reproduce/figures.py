@@ -90,7 +90,7 @@ def final_scores(records: list[dict[str, Any]], experiment: Experiment) -> Figur
 
 
 def learning_curves(records: list[dict[str, Any]]) -> Figure:
-    """Means over seeds, shaded by one standard error."""
+    """Means over the seeds that reached each epoch, shaded by one standard error."""
     panels: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
     for r in records:
         if r.get("curve"):  # only a run with a simulator has one
@@ -103,10 +103,11 @@ def learning_curves(records: list[dict[str, Any]]) -> Figure:
     for index, (title, methods) in enumerate(sorted(panels.items())):
         axes = figure.add_subplot(rows, 3, index + 1, title=title, xlabel="epoch", ylabel="score")
         for label, curves in sorted(methods.items()):
-            shared = min(curves, key=len)  # a run that diverged ends early
-            epochs = list(map(int, shared))
-            scores = np.array([list(curve.values())[: len(shared)] for curve in curves])
-            mean, error = scores.mean(axis=0), scores.std(axis=0) / max(1, len(scores) - 1) ** 0.5
+            longest = max(curves, key=len)  # a run that diverged ends early
+            epochs = list(map(int, longest))
+            scores = [[curve[epoch] for curve in curves if epoch in curve] for epoch in longest]
+            mean = np.array([np.mean(x) for x in scores])
+            error = np.array([np.std(x) / max(1, len(x) - 1) ** 0.5 for x in scores])
             colour = COLOURS.get(label)
             axes.plot(epochs, mean, color=colour, label=f"{label} (n = {len(curves)})")
             axes.fill_between(epochs, mean - error, mean + error, color=colour, alpha=0.15, lw=0)

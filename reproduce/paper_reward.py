@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +15,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import morec
 from morec.atomic import write_json
-from morec.config import Budget, RewardConfig
+from morec.config import RewardConfig
 from morec.errors import MorecError
 from morec.paper.algorithm import learn
 from morec.paper.rollout import pick
@@ -40,10 +41,10 @@ ADVERSARIES = {"wide": PAPERS_QUICK_REWARD["reward.adversary_spread"], "free": 0
 
 def games(run: Run, data: morec.Transitions, batch: int | None) -> dict[str, RewardConfig]:
     """Both adversaries at the run's budget, or with `batch` all else as in the paper's table."""
-    budget: Budget = "paper" if batch else run.config.budget
-    game = settle(morec.Config(budget=budget, recipe="paper"), data)[0].reward
     if batch:
+        game = settle(morec.Config(budget="paper"), data)[0].reward
         return {f"batch {batch}": replace(game, batch_size=batch)}
+    game = settle(morec.Config(budget=run.config.budget, recipe="paper"), data)[0].reward
     return {name: replace(game, adversary_spread=x) for name, x in ADVERSARIES.items()}
 
 
@@ -76,10 +77,6 @@ def measure(run: Run, data: morec.Transitions, batch: int | None) -> Iterator[di
             yield row
 
 
-def rewards_in(result: dict[str, Any]) -> tuple[str, ...]:
-    return tuple(name for name, value in result["rows"][0].items() if isinstance(value, dict))
-
-
 def table(results: Sequence[dict[str, Any]], names: tuple[str, ...]) -> Table:
     header = ["data", "model's epochs", "policy", "error"]
     header += [f"{name}: {x}" for name in names for x in ("Spearman", "error")]
@@ -91,7 +88,6 @@ def table(results: Sequence[dict[str, Any]], names: tuple[str, ...]) -> Table:
             for cell in (f"{own['spearman']:+z.2f}", f"{own['mae'] / row['mae'] - 1:+z.0%}")
         ]
         for result in results
-        if rewards_in(result) == names
         for row in result["rows"]
     ]
 
@@ -114,8 +110,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         write_json(args.results / f"{name}.json", stamp)
     folders = RESULTS / "paper-reward", args.results
     paths = {path.name: path for folder in folders for path in sorted(folder.glob("*.json"))}
-    results = [json.loads(path.read_text(encoding="utf-8")) for path in paths.values()]
-    for names in dict.fromkeys(map(rewards_in, results)):
+    by_rewards = defaultdict(list)
+    for result in (json.loads(path.read_text(encoding="utf-8")) for path in paths.values()):
+        row = result["rows"][0]
+        by_rewards[tuple(name for name in row if isinstance(row[name], dict))].append(result)
+    for names, results in by_rewards.items():
         print(FORMATS["markdown"](table(results, names)))
 
 

@@ -12,6 +12,7 @@ from morec.paper.algorithm import PolicyLearner
 from morec.paper.buffer import Batch, Ring
 from morec.paper.nets import MLP, Adam, cosine_decay
 from morec.recipe.calibration import CalibratedReward
+from morec.recipe.learner import RecipeLearner
 from morec.recipe.model import Model
 from morec.recipe.refine import Refiner
 from morec.recipe.soap import Soap
@@ -127,6 +128,9 @@ class Distilling(nn.Module):
         metrics = self.learner.run_epoch(epoch)
         s, a, *_ = Batch.unpack(self.learner.buffer.sample(STATES_KEPT // 8), data.obs_dim)
         return metrics | self.student.refresh(s, a)
+
+    def drop_from(self, epoch: int) -> bool:
+        return isinstance(self.learner, RecipeLearner) and self.learner.drop_from(epoch)
 
     def finish(self) -> Any:
         return self.learner.finish()

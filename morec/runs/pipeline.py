@@ -180,6 +180,7 @@ def _result(run: Run, split: Split, judging_seconds: float) -> dict[str, Any]:
         "budget": config.budget,
         "seed": config.seed,
         "updates": len(run.info("policy")) * config.sac.updates,
+        "diverged": len(run.info("policy")) < config.sac.epochs,
         "seconds": sum(stages) + judging_seconds,
         "holdout_rmse": float(
             (error * problem.error_scale(run, s.device, True)).square().mean().sqrt()

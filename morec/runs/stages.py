@@ -75,12 +75,11 @@ def run_stage(
     tensorboard: bool = False,
     observe: Callable[[Any, int], Metrics] | None = None,
     stored_as: str | None = None,
-    salvage: Callable[[Any, int], bool] | None = None,
 ) -> None:
     """Train, unless that is done, and store the result with the metrics, by default under `stage`.
 
     A learner is a module with `epochs`, `run_epoch(epoch)` and `finish()`. `observe` adds metrics.
-    After an epoch that diverged, `salvage` tells whether the learner still has a result.
+    After an epoch that diverged, its `drop_from(epoch)`, if any, tells whether a result is left.
     """
     config, checkpoint, name = run.config, f"{stage}-checkpoint", stored_as or stage
     if not run.path(name).exists():
@@ -92,7 +91,7 @@ def run_stage(
             rows = run.info(checkpoint)
             restore(learner, run, checkpoint)
         with _board(run, stage, tensorboard) as log:
-            _train(run, stage, learner, rows, log, observe, salvage)
+            _train(run, stage, learner, rows, log, observe)
         reseed(config.seed, stage, learner.epochs)
         run.save(name, arrays_of(learner.finish()), rows)
     run.write_metrics(stage, run.info(name))
@@ -106,7 +105,6 @@ def _train(
     rows: list[Metrics],
     log: Callable[[Metrics], None],
     observe: Callable[[Any, int], Metrics] | None,
-    salvage: Callable[[Any, int], bool] | None,
 ) -> None:
     origin = time.monotonic() - (rows[-1]["seconds"] if rows else 0)
     checkpoint, next_save, latest = f"{stage}-checkpoint", 0.0, Metrics()
@@ -118,7 +116,7 @@ def _train(
                 break
             if not _sound(metrics.values(), learner):
                 event = f"Training diverged in epoch {epoch + 1} of the {stage} stage."
-                if salvage and salvage(learner, epoch):
+                if hasattr(learner, "drop_from") and learner.drop_from(epoch):
                     say(f"{event} Only what was finished before is kept. {ADVICE[stage]}")
                     break
                 saved = run.path(checkpoint)

@@ -126,19 +126,13 @@ def learn(run: Run, split: Split, simulator: Simulator | None, tensorboard: bool
         tune(learner, *filter(None, (reward, student)), mobile_draws=config.speed.mobile_draws)
         return learner if student is None else Distilling(learner, student)
 
-    def unwrapped(learner: Any) -> Any:
-        return learner.learner if isinstance(learner, Distilling) else learner
-
     def observe(learner: Any, epoch: int) -> Metrics:
         if simulator is None or (learner.epochs - 1 - epoch) % every:
             return {}
-        actor = unwrapped(learner).sac.actor
-        return simulator.evaluate(Policy(arrays_of(actor), run), CURVE_EPISODES)
+        inner: Any = learner.learner if isinstance(learner, Distilling) else learner
+        return simulator.evaluate(Policy(arrays_of(inner.sac.actor), run), CURVE_EPISODES)
 
-    def salvage(learner: Any, epoch: int) -> bool:
-        return unwrapped(learner).drop_from(epoch)
-
-    run_stage(run, "policy", make_learner, tensorboard, observe, "candidates", salvage)
+    run_stage(run, "policy", make_learner, tensorboard, observe, "candidates")
 
 
 def refine(run: Run, split: Split, tensorboard: bool) -> None:

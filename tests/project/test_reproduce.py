@@ -97,6 +97,13 @@ def test_run_shares_fits_skips_what_is_done_and_outlives_a_failure(tmp_path, mon
     assert len(list((tmp_path / "out").glob("*.png"))) == 3
 
 
+def test_learning_curve_goes_on_after_one_seed_has_diverged():
+    run = {"task": "t", "data": "d", "budget": "quick", "variant": "", "method": "mopo"}
+    curves = {"5": 10.0}, {"5": 30.0, "10": 70.0}
+    [axes] = figures.learning_curves([run | {"curve": curve} for curve in curves]).axes
+    assert axes.lines[0].get_xydata().tolist() == [[5, 20], [10, 70]]
+
+
 def test_bootstrap_interval_matches_the_normal_one_and_keeps_the_sets_apart():
     gains = np.random.default_rng(0).normal([[0], [100], [-70]], [[1], [2], [3]], (3, 200))
     half = 1.96 * np.sqrt(gains.var(axis=1).sum() / 200) / 3

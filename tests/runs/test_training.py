@@ -241,12 +241,13 @@ def test_divergence_stops_with_advice_and_keeps_the_last_good_checkpoint(tmp_pat
 
 
 def test_candidates_that_were_finished_outlive_a_divergence(tmp_path, monkeypatch, capsys):
-    morec.train(point_mass(), TWO_EPOCHS_EACH, tmp_path / "whole")
+    whole = morec.train(point_mass(), TWO_EPOCHS_EACH, tmp_path / "whole")
     explode_from(5, monkeypatch)
     run = morec.train(point_mass(), TWO_EPOCHS_EACH, tmp_path / "cut", reuse=tmp_path / "whole")
     assert "diverged in epoch 6" in capsys.readouterr().err
     assert [own["name"] for own in run.result["candidates"]][1:] == ["candidate 1", "candidate 2"]
     assert run.result["updates"] == 5 * TINY.sac.updates
+    assert run.result["diverged"] and not whole.result["diverged"]
     assert same_weights(tmp_path / "cut", tmp_path / "whole")
 
 
