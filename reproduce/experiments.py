@@ -76,7 +76,10 @@ EXPERIMENTS = {
     "paper": Experiment(
         STAND_INS, ("morec-mopo", "no-filter", "mopo", "morec-mobile"), (0,), {"recipe": "paper"}
     ),
-    "long": Experiment(RANDOM[:1], ("morec-mopo",), (0,), {"sac.epochs": 240}),
+    "long": Experiment(
+        RANDOM[:1], ("morec-mopo",), (0,), {"sac.epochs": 240, "dynamics.epochs": 140}
+    ),
+    "long-policy": Experiment(RANDOM[:1], ("morec-mopo",), (0,), {"sac.epochs": 240}),
 }
 
 
