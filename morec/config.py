@@ -385,7 +385,7 @@ BUDGETS: dict[str, dict[str, dict[str, Any]]] = {
 # What the paper's recipe changes in the field defaults, at any budget.
 PAPER_RECIPE: dict[str, dict[str, Any]] = {
     "dynamics": {"nll_beta": 0.0},
-    "reward": {"model_negatives": 0.0, "residual_input": False},
+    "reward": {"model_negatives": 0.0, "residual_input": False, "stop_quantile": 0.0},
 }
 # The open settings, as the paper has them where its tables leave the task out.
 AS_IN_THE_PAPER: dict[str, Any] = {

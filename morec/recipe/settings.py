@@ -277,6 +277,8 @@ def _published(config: Config, task: Task | None) -> Values:
     if config.plain:
         values["rollout.starts"] = PLAIN_STARTS_FACTOR * ROLLOUT_STARTS[config.budget]
         values["rollout.horizon"] = 5
+    elif config.budget == "quick":  # of so few rollouts, hardly any would begin as an episode does
+        values["rollout.from_first"] = CANDIDATES["rollout.from_first"]
     if task is None:
         return values
     if config.plain:

@@ -29,6 +29,7 @@ def test_paper_budget_is_the_papers_tables():
         "sac.epochs": 3000, "sac.updates": 1000, "dynamics.nll_beta": 0, "sac.actor_every": 1,
         "reward.action_negatives": 0, "reward.disagreement_weight": 0, "rollout.soft_stop": 0,
         "sac.lookahead": 1, "sac.layer_norm": False, "sac.real_ratio": 0.05,
+        "reward.stop_quantile": 0, "rollout.from_first": 0,
     }  # fmt: skip
     assert expected.items() <= settled("hopper-medium-v2", budget="paper").items()
     assert settled("HalfCheetah-v3-L", budget="paper")["reward.gradient_penalty"] == 0.75
@@ -89,7 +90,8 @@ def test_many_rows_embolden_unless_they_are_narrow_and_never_end(monkeypatch, no
 
 def test_the_papers_recipe_is_one_method_at_every_budget():
     keys = [
-        *AS_IN_THE_PAPER,
+        *(AS_IN_THE_PAPER.keys() - {"rollout.from_first"}),
+        "reward.stop_quantile",
         "reward.residual_input",
         "reward.model_negatives",
         "dynamics.nll_beta",
@@ -99,8 +101,11 @@ def test_the_papers_recipe_is_one_method_at_every_budget():
         quick = flatten(resolve(config, TASKS["hopper-medium-v2"], 10**6))
         assert [quick[key] for key in keys] == [papers[key] for key in keys]
         assert (quick["reward.adversary_spread"], papers["reward.adversary_spread"]) == (1.4, 0)
-    free = morec.Config(recipe="paper").override({"reward.adversary_spread": 0.0})
-    assert resolve(free, None, 10**6).reward.adversary_spread == 0
+        assert quick["rollout.from_first"] == 0.15
+    as_printed = {"reward.adversary_spread": 0.0, "rollout.from_first": 0.0}
+    free = resolve(morec.Config(recipe="paper").override(as_printed), None, 10**6)
+    assert as_printed.items() <= flatten(free).items()
+    assert settled("hopper-medium-v2", recipe="paper", plain=True)["rollout.from_first"] == 0
 
 
 def test_no_filter_changes_only_the_stop_and_plain_takes_the_published_rollouts():
