@@ -167,6 +167,7 @@ def _result(run: Run, split: Split, judging_seconds: float) -> dict[str, Any]:
     s, a, r, s_next, _ = (column.cpu() for column in split.held_out[:])
     error = model(s, a, model.elites)[0] - torch.column_stack([s_next, r])
     stages = [run.info(stage)[-1]["seconds"] for stage in METRICS_FILES if run.path(stage).exists()]
+    epochs = len(run.info("policy"))
     return {
         "format_version": run.format_version,
         "task": data.task,
@@ -179,8 +180,8 @@ def _result(run: Run, split: Split, judging_seconds: float) -> dict[str, Any]:
         "plain": config.plain,
         "budget": config.budget,
         "seed": config.seed,
-        "updates": len(run.info("policy")) * config.sac.updates,
-        "diverged": len(run.info("policy")) < config.sac.epochs,
+        "updates": epochs * config.sac.updates,
+        "diverged": epochs < config.sac.epochs,
         "seconds": sum(stages) + judging_seconds,
         "holdout_rmse": float(
             (error * problem.error_scale(run, s.device, True)).square().mean().sqrt()
