@@ -39,24 +39,27 @@ SHORT_FITS = (1, 4)  # epochs, beside the run's own model
 ADVERSARIES = {"wide": PAPERS_QUICK_REWARD["reward.adversary_spread"], "free": 0.0}
 
 
-def games(run: Run, data: morec.Transitions, batch: int | None) -> dict[str, RewardConfig]:
-    """Both adversaries at the run's budget, or with `batch` all else as in the paper's table."""
-    if batch:
-        game = settle(morec.Config(budget="paper"), data)[0].reward
-        return {f"batch {batch}": replace(game, batch_size=batch)}
-    game = settle(morec.Config(budget=run.config.budget, recipe="paper"), data)[0].reward
-    return {name: replace(game, adversary_spread=x) for name, x in ADVERSARIES.items()}
+def games(
+    run: Run, data: morec.Transitions, batch: int | None, adversaries: Sequence[str]
+) -> dict[str, RewardConfig]:
+    """Each adversary's game: at the run's budget, or with `batch` all else as the paper has it."""
+    config = morec.Config(budget="paper" if batch else run.config.budget, recipe="paper")
+    game = settle(config, data)[0].reward
+    game, size = (replace(game, batch_size=batch), f", batch {batch}") if batch else (game, "")
+    return {name + size: replace(game, adversary_spread=ADVERSARIES[name]) for name in adversaries}
 
 
-def measure(run: Run, data: morec.Transitions, batch: int | None) -> Iterator[dict[str, Any]]:
-    """The rewards on the same unfiltered rollouts, for each model and policy."""
+def measure(
+    run: Run, data: morec.Transitions, by_name: dict[str, RewardConfig]
+) -> Iterator[dict[str, Any]]:
+    """The games' rewards on the same unfiltered rollouts, for each model and policy."""
     if differences := run.differences({}, describe(data)["checksum"]):
         raise MorecError(f"{run.folder} was trained on {differences[0]}. Point --data at its file.")
     reseed(0, "split")
     split, config, model = split_data(run, data), run.config, problem.load_model(run)
     rows = split.train, split.held_out
     rewards: dict[str, CalibratedReward] = {}
-    for name, game in games(run, data, batch).items():
+    for name, game in by_name.items():
         reseed(config.seed, "reward")
         rewards[name] = learn(ModelAwareLearner(model, *rows, game))
     models = {}
@@ -100,13 +103,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--batch", type=int, help="play the game at the paper's sizes, but for this batch (20000)"
     )
+    parser.add_argument("--adversary", choices=ADVERSARIES, help="play against this one alone")
     args = parser.parse_args(arguments)
+    adversaries = [args.adversary] if args.adversary else list(ADVERSARIES)
     for run in map(Run, args.runs):
         task = Bench(run).task
         data = morec.load_dataset(sweep.file_of(task, args.data), task)
         stamp = {"format_version": 1, "task": task, "seed": run.config.seed, "hardware": hardware()}
-        name = f"{task}_batch{args.batch}" if args.batch else task
-        stamp["rows"] = list(measure(run, data, args.batch))
+        name = "_".join(filter(None, [task, args.batch and f"batch{args.batch}", args.adversary]))
+        stamp["rows"] = list(measure(run, data, games(run, data, args.batch, adversaries)))
         write_json(args.results / f"{name}.json", stamp)
     folders = RESULTS / "paper-reward", args.results
     paths = {path.name: path for folder in folders for path in sorted(folder.glob("*.json"))}

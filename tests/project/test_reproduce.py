@@ -167,11 +167,12 @@ def test_papers_reward_is_measured_on_each_model_and_only_on_the_runs_own_data(
     rows = json.loads((tmp_path / "hopper-medium-v2.json").read_text())["rows"]
     assert [row["epochs"] for row in rows] == [1, 1, 4, 4, 6, 6]
     assert all(row["wide"] != row["free"] and row["mae"] > 0 for row in rows)
-    game = paper_reward.games(run, morec.load_dataset(file), 8)["batch 8"]
+    [game] = paper_reward.games(run, morec.load_dataset(file), 8, ["free"]).values()
     assert (game.iterations, game.hidden, game.adversary_spread) == (5000, (128, 256, 256, 128), 0)
     monkeypatch.setitem(BUDGETS["paper"]["reward"], "iterations", 2)
-    paper_reward.main([*arguments, "--batch=8"])
-    assert "batch 8: Spearman" in capsys.readouterr().out
+    paper_reward.main([*arguments, "--batch=8", "--adversary=wide"])
+    printed = capsys.readouterr().out
+    assert "wide, batch 8: Spearman" in printed and "free, batch 8:" not in printed
     assert json.loads((tmp_path / "hopper-medium-v2.json").read_text())["rows"] == rows
     write_arrays(file, collect("hopper-medium-v2", 300, seed=1))
     with pytest.raises(MorecError, match="other data"):
