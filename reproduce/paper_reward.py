@@ -4,7 +4,7 @@ import argparse
 import json
 import sys
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -80,6 +80,16 @@ def measure(
             yield row
 
 
+def joined(results: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Rewards that met the same rollouts in separate processes are set side by side."""
+    by_rollouts: dict[tuple[Any, ...], dict[str, Any]] = {}
+    for result in results:
+        key = result["task"], *(row["mae"] for row in result["rows"])
+        first = by_rollouts.setdefault(key, result)
+        first["rows"] = [a | b for a, b in zip(first["rows"], result["rows"], strict=True)]
+    return list(by_rollouts.values())
+
+
 def table(results: Sequence[dict[str, Any]], names: tuple[str, ...]) -> Table:
     header = ["data", "model's epochs", "policy", "error"]
     header += [f"{name}: {x}" for name in names for x in ("Spearman", "error")]
@@ -116,7 +126,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     folders = RESULTS / "paper-reward", args.results
     paths = {path.name: path for folder in folders for path in sorted(folder.glob("*.json"))}
     by_rewards = defaultdict(list)
-    for result in (json.loads(path.read_text(encoding="utf-8")) for path in paths.values()):
+    for result in joined(json.loads(path.read_text(encoding="utf-8")) for path in paths.values()):
         row = result["rows"][0]
         by_rewards[tuple(name for name in row if isinstance(row[name], dict))].append(result)
     for names, results in by_rewards.items():

@@ -173,6 +173,8 @@ def test_papers_reward_is_measured_on_each_model_and_only_on_the_runs_own_data(
     paper_reward.main([*arguments, "--batch=8", "--adversary=wide"])
     printed = capsys.readouterr().out
     assert "wide, batch 8: Spearman" in printed and "free, batch 8:" not in printed
+    paper_reward.main([*arguments, "--batch=8", "--adversary=free"])
+    assert "free, batch 8: error | wide, batch 8: Spearman" in capsys.readouterr().out
     assert json.loads((tmp_path / "hopper-medium-v2.json").read_text())["rows"] == rows
     write_arrays(file, collect("hopper-medium-v2", 300, seed=1))
     with pytest.raises(MorecError, match="other data"):
