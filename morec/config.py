@@ -295,7 +295,7 @@ class JudgeConfig(_Checked):
     """Give them a linear part in place of normalised layers, to follow policies beyond the logs."""
     rollouts: int = _within(24, 2)
     """Episodes per member and policy."""
-    clone_steps: int = _within(3000, 1)
+    clone_steps: int = _within(2000, 1)
     """Gradient steps of the clone. A learned termination rule takes half as many."""
     caution: Open[float] = _within(None, 0)
     """The share of the way to a poor reward that a step goes, per unit of doubt and of the model's

@@ -38,7 +38,7 @@ class _Seeded(gymnasium.Wrapper):
         return self.env.reset(seed=seed, options=options)
 
 
-def _make_neorl2(name: str) -> gymnasium.Env:
+def make_neorl2(name: str) -> gymnasium.Env:
     try:
         return _Seeded(make_gym_env(f"neorl2:{name}"))
     except MorecError as error:
@@ -52,7 +52,7 @@ def score_of(name: str) -> Callable[[float], float]:
 
 
 def evaluate(name: str, policy: Policy) -> dict[str, float]:
-    make = partial(_make_neorl2 if name in NEORL2 else make_env, name)
+    make = partial(make_neorl2 if name in NEORL2 else make_env, name)
     episodes = NEORL2[name].episodes if name in NEORL2 else EPISODES
     return Simulator(make, score_of(name)).evaluate(policy, episodes)
 
@@ -61,5 +61,5 @@ def find_neorl2(name: str, folder: Path) -> Path:
     found = sorted(folder.rglob(NEORL2[name].file_name))
     if not found:
         raise MorecError(f"{folder} does not hold {NEORL2[name].file_name}. Add it.")
-    _make_neorl2(name).close()  # a missing simulator is to show before the training, not after
+    make_neorl2(name).close()  # a missing simulator is to show before the training, not after
     return found[0]

@@ -34,14 +34,14 @@ def load_logs(loop: Loop, folder: Path, seed: int) -> morec.Transitions:
     return morec.load_dataset(folder, **roles, target=loop.targets, time="time", terminal=trip)
 
 
-def with_limits(config: morec.Config, loop: Loop) -> morec.Config:
+def limits_of(loop: Loop) -> dict[str, Any]:
     """What an engineer knows of the actuators. The PI controllers know it too."""
-    return config.override({
+    return {
         "logs.max_move": dict.fromkeys(loop.actions, loop.max_move),
         "logs.integral": True,
         "logs.action_low": loop.limits[:1],
         "logs.action_high": loop.limits[1:],
-    })  # fmt: skip
+    }
 
 
 def exported(path: Path) -> Start:
@@ -98,7 +98,7 @@ def references(name: str) -> dict[str, Any]:
 def measure(name: str, config: morec.Config, folder: Path) -> dict[str, Any]:
     loop = LOOPS[name]
     data, began = load_logs(loop, folder / "logs", config.seed), time.monotonic()
-    run = morec.train(data, with_limits(config, loop), folder / "run")
+    run = morec.train(data, config.override(limits_of(loop)), folder / "run")
     seconds = max(time.monotonic() - began, run.result["seconds"])
     export(run, folder / "policy.onnx")
     start = exported(folder / "policy.onnx")

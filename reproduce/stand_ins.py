@@ -73,9 +73,9 @@ def behaviour(task: Task, part: Part, folder: Path, seed: int) -> Behaviour:
     path, rng = folder / f"{task.robot.lower()}-{part.policy}-v2.npz", np.random.default_rng(seed)
 
     def act(observation: np.ndarray) -> np.ndarray:
-        x = (observation[task.has_x :] - mean) / (std + STD_FLOOR)
+        x = (observation[..., task.has_x :] - mean) / (std + STD_FLOOR)
         for index, (weight, bias) in enumerate(layers):
-            x = weight @ (np.maximum(x, 0) if index else x.astype(np.float32)) + bias
+            x = (weight @ (np.maximum(x, 0) if index else x.astype(np.float32)).T).T + bias
         return np.clip(part.gain * np.tanh(x) + rng.normal(0, part.noise, x.shape), -1, 1)
 
     try:

@@ -50,17 +50,14 @@ class Limits(NamedTuple):
 class WithinLimits:
     """A model knows no saturation, and promises rewards that were never paid. This clips both.
 
-    Where episodes can end and the rule is learned, a few terminal rows cannot show every limit
-    that trips. So `fenced` also stops a rollout that leaves the logged range.
+    Logs cannot show what trips or breaks beyond their range, so a rollout that leaves it stops.
     """
 
     world: World
     limits: Limits
-    fenced: bool
 
     def __call__(self, s: Tensor, a: Tensor) -> Step:
         step, floor, ceiling = self.world(s, a), self.limits.floor, self.limits.ceiling
-        s_next, stopped = step.s_next.clamp(floor[:-1], ceiling[:-1]), step.stopped
-        if self.fenced:
-            stopped = torch.maximum(stopped, (self.limits.beyond(s_next) - 1).clamp(0, 1))
+        s_next = step.s_next.clamp(floor[:-1], ceiling[:-1])
+        stopped = torch.maximum(step.stopped, (self.limits.beyond(s_next) - 1).clamp(0, 1))
         return step._replace(r=step.r.clamp(floor[-1], ceiling[-1]), s_next=s_next, stopped=stopped)

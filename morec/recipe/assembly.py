@@ -25,7 +25,7 @@ from morec.recipe.model import Model
 from morec.recipe.rescale import Rescaled, RescaledRows
 from morec.recipe.selection import Selection
 from morec.recipe.soft_stop import SoftStop, Usual
-from morec.recipe.stop_value import PoorRewards
+from morec.recipe.stop_value import NO_ENDS, Ends, PoorRewards
 
 VALUE_SCALE = 0.1  # of standard rewards, so that a short run's critics can reach their values
 TYPICAL_UNCERTAINTY = 0.1  # in standard rewards: what β = 1 charges on a typical held-out row
@@ -54,6 +54,7 @@ class Problem:
     layout: Layout = Layout(0, 0)  # noqa: RUF009
     law: Law | None = None  # where there are targets or limits on the moves
     tape: Tape | None = None  # of the context and the set-point columns
+    ends: Ends = NO_ENDS
 
     def drive(self, actor: Actor, s: Tensor) -> Any:
         """The delivered form of a policy, for rollouts that start from s."""
@@ -79,7 +80,7 @@ class Problem:
     def around(self, world: World, limits: Limits | None) -> World:
         """A model's step, with all that the data adds to it."""
         if limits is not None:
-            world = WithinLimits(world, limits, fenced=self.termination is not None)
+            world = WithinLimits(world, limits)
         if self.target is not None:
             world = KnownTarget(world, self.target)
         if self.termination is not None:
@@ -145,7 +146,7 @@ def policy_learner(
         scale, shift = VALUE_SCALE if anchored else 1.0, 0.0
         per_uncertainty = scale * TYPICAL_UNCERTAINTY / max(float(usual.uncertainty), 1e-6)
     data = RescaledRows(problem.data, scale, shift)
-    poor = PoorRewards.of(data.spread())
+    poor = PoorRewards.of(data.spread(), Ends(problem.ends.share, scale * problem.ends.worst_rest))
     return RecipeLearner(
         data,
         model,

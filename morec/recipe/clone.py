@@ -9,12 +9,12 @@ from torch import Tensor
 from morec.data.transitions import Transitions
 from morec.data.units import Units
 from morec.paper.buffer import Batch, Rows
-from morec.paper.nets import Adam, cosine_decay
 from morec.paper.sac import Actor
+from morec.recipe.soap import Soap, one_cycle
 
-BATCH_SIZE, LEARNING_RATE, WEIGHT_DECAY = 256, 3e-3, 0.1
+BATCH_SIZE, LEARNING_RATE, WEIGHT_DECAY = 256, 6e-3, 0.3
 LEAST_SPREAD = 0.05  # of half the action range: nearly deterministic logs still leave some room
-TRIAL_ROWS, TRIAL_HIDDEN, TRIAL_STEPS = 50_000, (128, 128), 2000
+TRIAL_ROWS, TRIAL_HIDDEN, TRIAL_STEPS = 20_000, (64, 64), 400
 
 
 class Clone(Actor):
@@ -29,17 +29,18 @@ def clone_policy(
     steps: int,
     unread: Sequence[int] = (),
 ) -> Actor:
-    """The mode regresses on the logged action. The noise is as wide as its held-out residual.
+    """The mode is the median logged action, and the noise is as wide as its held-out residual.
 
-    The clone ignores the `unread` columns of a state.
+    Where noisy actions were clipped or squashed, their median is still what the controller meant,
+    while their mean shrinks to the middle. The clone ignores the `unread` columns of a state.
     """
     actor = Clone(seen, train.action_dim, hidden)
     first, ignored = actor.gaussian.net.weights[0].data, list(unread)
-    optimiser = Adam(actor.parameters(), LEARNING_RATE, WEIGHT_DECAY)
+    optimiser = Soap(actor.parameters(), LEARNING_RATE, WEIGHT_DECAY, max_norm=1.0, carry=True)
     for step in range(steps):
-        optimiser.lr = LEARNING_RATE * cosine_decay(step / steps)
+        optimiser.lr = LEARNING_RATE * one_cycle((step + 0.5) / steps)
         s, a, *_ = train.sample(BATCH_SIZE)
-        optimiser.descend((actor.mode(s) - a).square().mean())
+        optimiser.descend((actor.mode(s) - a).abs().mean())
         first[ignored] = 0
     weight, bias = actor.requires_grad_(False).gaussian.net.layers[-1]
     weight[:, train.action_dim :] = 0
@@ -63,4 +64,5 @@ def exploration(data: Transitions, units: Units) -> float:
         torch.default_generator.manual_seed(0)
         train, held_out = Rows(Batch(s, a, unused, s, unused).pack(), s.shape[1]).split(len(s))
         clone = clone_policy(train, held_out[:], s.shape[1], TRIAL_HIDDEN, TRIAL_STEPS)
-    return float(residual(clone, held_out[:])[varied].sum() / varied.sum().clamp(min=1))
+    spread = residual(clone, held_out[:])[varied].sum() / varied.sum().clamp(min=1)
+    return max(float(spread), LEAST_SPREAD)

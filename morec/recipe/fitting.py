@@ -9,11 +9,10 @@ from torch import Tensor
 from morec.config import DynamicsConfig
 from morec.paper.buffer import Batch, Rows
 from morec.paper.dynamics import Ensemble, ModelLearner, bounds_penalty
-from morec.paper.nets import cosine_decay, gaussian_log_density
-from morec.recipe.soap import Soap
+from morec.paper.nets import gaussian_log_density
+from morec.recipe.soap import Soap, one_cycle
 
 MOST_PASSES_PER_EPOCH = 5
-WARM_UP = 0.1  # share of a one-cycle schedule
 
 
 def weighted_loss(model: Ensemble, batch: Batch, nll_beta: float) -> Tensor:
@@ -39,8 +38,7 @@ class QuickLearner(ModelLearner):
             self.optimiser = Soap(model.parameters(), config.lr, config.weight_decay, max_norm=1.0)
 
     def rate(self, progress: float) -> float:
-        cycle = min(progress / WARM_UP, cosine_decay(progress))
-        return self.config.lr * (cycle if self.config.one_cycle else 1)
+        return self.config.lr * (one_cycle(progress) if self.config.one_cycle else 1)
 
     def descend(self, rows: Tensor) -> Tensor:
         if not self.config.nll_beta:

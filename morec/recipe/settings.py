@@ -14,13 +14,13 @@ from morec.data.units import Units
 from morec.data.windows import Windows, choose_history, choose_step
 from morec.errors import MorecError
 from morec.recipe.clone import exploration
+from morec.recipe.rule import Evidence
 from morec.tasks import LAUNCH_SETTINGS, TASKS, Task
 
 Values = dict[str, Any]
 
 PLAIN_STARTS_FACTOR = 25  # the baselines start 50,000 short rollouts where MOREC starts 2,000
-LARGE_DATA_ROWS = 100_000
-NARROW_EXPLORATION = 0.15  # of half the actions' range
+DOUBT_COST_FROM_SCRATCH = 0.3  # for a published method that is given --rollout.stop-on
 PER_CANDIDATE = ("sac.reach", "rollout.doubt_cost")
 MOBILE_BETA_SHARE = 0.2  # its penalty is a spread of values, which is large beside one reward
 EXACT: Values = {
@@ -37,55 +37,28 @@ FITTED_PARTS: Values = {
     "reward.disagreement_weight": 10.0,
     "logs.study_columns": True,
 }
-# Its policy learning. The two lists run from the most cautious candidate to the boldest.
+# Its policy learning.
 CANDIDATES: Values = {
-    "sac.reach": (0.5, 0.8, 1.2, 2.0, 4.0, 10.0),
-    "rollout.doubt_cost": (0.3, 0.3, 0.25, 0.2, 0.15, 0.08),
     "rollout.from_first": 0.15,
-    "sac.beta": 1.0,
-    "sac.lookahead": 2,
     "sac.entropy_backup": False,
-    "sac.target_entropy": 0.25,
     "judge.fall_back": True,
 }
-# A fall lies far ahead, and a policy that has practised with more noise keeps further from it.
-WHERE_EPISODES_END: Values = {"sac.gamma": 0.997, "sac.lookahead": 5, "sac.target_entropy": 0.6}
-# A model of many rows holds further from them.
-WITH_LARGE_DATA: Values = {
-    "sac.reach": (1.0, 3.0, 10.0, 10.0),
-    "rollout.doubt_cost": (0.12, 0.04, 0.02, 0.01),
-    "sac.beta": 0.3,
-    "judge.caution": 0.1,
-    "judge.fear_cliffs": False,
-}
-# Unless they all follow one controller and never end: such rows show no failure, however many they
-# are, and both ensembles then believe in manoeuvres that fail.
-WITH_NARROW_DATA: Values = {
-    "rollout.doubt_cost": (0.4, 0.3, 0.2, 0.15),
-    "sac.beta": 1.0,
-    "judge.caution": 2.0,
-    "judge.fear_cliffs": True,
-    "judge.most_doubt": 1.5,
-}
-# A known reward hides nothing, and its gradient finishes what SAC begins.
+# A known reward hides nothing, and its gradient finishes what a short run of SAC begins.
 WITH_A_TARGET: Values = {
     "sac.reach": (2.0, 10.0),
     "rollout.doubt_cost": (0.1, 0.05),
     "refine.epochs": 5,
-    "judge.caution": 0.1,
 }
+TARGET_POLICY_SIZES: Values = {"sac.epochs": 6, "sac.hidden": (64, 64)}
 
 # The quick budget's sizes and rates, for the fitted parts and for the policy.
 SIZES: Values = {
     "dynamics.members": 4,
     "dynamics.elites": 4,
-    "dynamics.hidden": (96, 96, 96),
     "dynamics.layer_norm": True,
     "dynamics.optimiser": "soap",
     "dynamics.epochs": 28,
-    "dynamics.steps": 50,
     "dynamics.lr": 1e-2,
-    "dynamics.weight_decay": 0.5,
     "reward.iterations": 400,
     "reward.batch_size": 256,
     "reward.hidden": (64, 64),
@@ -94,34 +67,17 @@ SIZES: Values = {
     "speed.precision": "float32",  # networks this small run fastest so, and uncompiled
     "speed.compile": False,
 }
-LARGE_SIZES: Values = {
-    "dynamics.hidden": (96, 96, 96, 96, 96),
-    "dynamics.steps": 110,
-    "dynamics.batch_size": 512,
-    "dynamics.lr": 8e-3,
-    "dynamics.weight_decay": 0.03,
-    "dynamics.layer_norm": False,
-    "judge.hidden": (112, 112, 112, 112),
-    "judge.steps": 100,
-    "judge.weight_decay": 0.2,
-    "judge.extrapolates": True,
-    "judge.clone_steps": 6000,
-}
 POLICY_SIZES: Values = {
     "rollout.starts": 128,
     "rollout.keep_epochs": 6,
-    "sac.epochs": 30,
     "sac.updates": 500,
     "sac.hidden": (128, 128),
     "sac.tau": 0.05,
-    "sac.actor_lr": 7e-4,
+    "sac.actor_lr": 8e-4,
     "sac.critic_lr": 1e-3,
     "sac.alpha_lr": 1e-2,
     "sac.initial_alpha": 0.003,
 }
-LARGE_POLICY_SIZES: Values = {"sac.epochs": 48, "sac.actor_lr": 1e-3}
-TARGET_SIZES: Values = {"judge.extrapolates": True}
-TARGET_POLICY_SIZES: Values = {"sac.epochs": 6, "sac.hidden": (64, 64)}
 # In a short game a free adversary narrows round a wrong mean. The discriminator then learns that
 # whatever lies far from that mean is real, and its reward rises with the model's error.
 PAPERS_QUICK_REWARD: Values = {
@@ -147,18 +103,13 @@ def settle(config: Config, data: Transitions) -> tuple[Config, Units]:
             {} if "logs.history" in config.chosen() else {"logs.history": history}
         )
     Windows(data, units, history, step).rows()  # refuses too long a window before any write
-    task, can_end = TASKS.get(data.task or ""), bool(data.terminals.any())
-    can_earn, has_target = bool(data.rewards.max() > 0), "target" in data.about
-    if config.refine.epochs and not has_target:
+    if config.refine.epochs and "target" not in data.about:
         raise MorecError("--refine.epochs needs a known reward. Add --target, or leave it out.")
-    falls = can_end and bool(data.rewards[~data.terminals].sum() > 0)
-    narrow = (
-        len(data) >= LARGE_DATA_ROWS
-        and config.recipe == "default"
-        and not (can_end or has_target or config.plain)
-        and exploration(data, units) < NARROW_EXPLORATION
-    )
-    config = resolve(config, task, len(data), can_earn, can_end, has_target, falls, narrow)
+    anchored = config.recipe == "default" and not config.plain
+    spread = exploration(data, units) if anchored else 1.0
+    evidence = Evidence(len(data), int(data.terminals.sum()), spread)
+    can_earn, has_target = bool(data.rewards.max() > 0), "target" in data.about
+    config = resolve(config, TASKS.get(data.task or ""), evidence, can_earn, has_target)
     config = config.override({"logs.model_history": history, "logs.step": step})
     return config, with_roles(data, units) if config.logs.study_columns else units
 
@@ -166,29 +117,21 @@ def settle(config: Config, data: Transitions) -> tuple[Config, Units]:
 def resolve(
     config: Config,
     task: Task | None,
-    rows: int,
+    evidence: Evidence,
     can_earn: bool = True,
-    can_end: bool = False,
     has_target: bool = False,
-    falls: bool = False,
-    narrow: bool = False,
 ) -> Config:
-    """`can_earn`: some logged reward is positive. `can_end`: some row is terminal.
-
-    `falls`: an end is a loss, since the other rows pay on the whole.
-    `narrow`: the rows are many, but they explore little and never end.
-    """
+    """`can_earn`: some logged reward is positive."""
     chosen, own_recipe = config.chosen(), config.recipe == "default"
     as_published = config.plain or not own_recipe
     fixed: Values = {"filter": False} if config.plain else {}
     if own_recipe and config.budget == "quick" and config.logs.fit_budget:
-        fixed |= _sizes(config, rows, has_target, chosen)
+        fixed |= _sizes(config, evidence, has_target, chosen)
     if not own_recipe and config.budget == "quick":
         fixed |= {key: x for key, x in PAPERS_QUICK_REWARD.items() if key not in chosen}
     if config.rollout.stop_value == "auto":
         papers = "zero" if task and can_earn else "critic"
-        ours = "end" if falls and rows >= LARGE_DATA_ROWS else "floor"
-        fixed["rollout.stop_value"] = papers if as_published else ours
+        fixed["rollout.stop_value"] = papers if as_published else "floor"
     config = config.override(fixed | (EXACT if config.exact else {}))
     _check(config)
     values = {"reward.gradient_penalty": 10.0} if config.reward.residual_input else {}
@@ -196,16 +139,15 @@ def resolve(
     if as_published:
         values |= _published(config, task)
     else:
-        values |= _candidates(config, rows, can_end, has_target, narrow)
+        values |= _candidates(config, evidence, has_target)
     values["sac.own_units"] = task is not None and (as_published or "sac.beta" in chosen)
     return config.filled(values)
 
 
-def _sizes(config: Config, rows: int, has_target: bool, chosen: Values) -> Values:
-    large = rows >= LARGE_DATA_ROWS
-    sizes = SIZES | (LARGE_SIZES if large else {}) | (TARGET_SIZES if has_target else {})
+def _sizes(config: Config, evidence: Evidence, has_target: bool, chosen: Values) -> Values:
+    sizes = SIZES | evidence.model_sizes()
     if not config.plain:  # a baseline learns from scratch, and keeps the budget's longer run
-        sizes |= POLICY_SIZES | (LARGE_POLICY_SIZES if large else {})
+        sizes |= POLICY_SIZES | evidence.policy_sizes()
         sizes |= TARGET_POLICY_SIZES if has_target else {}
     if {"dynamics.members", "dynamics.elites"} & set(chosen):
         del sizes["dynamics.members"], sizes["dynamics.elites"]
@@ -249,11 +191,9 @@ def _check(config: Config) -> None:
         raise MorecError("--sac.reach mixes 0 with other values. Give 0 alone, or positive ones.")
 
 
-def _candidates(config: Config, rows: int, can_end: bool, has_target: bool, narrow: bool) -> Values:
+def _candidates(config: Config, evidence: Evidence, has_target: bool) -> Values:
     rollout = config.rollout
-    values = CANDIDATES | (WHERE_EPISODES_END if can_end else {})
-    values |= WITH_LARGE_DATA if rows >= LARGE_DATA_ROWS else {}
-    values |= WITH_NARROW_DATA if narrow else {}
+    values = CANDIDATES | evidence.learning()
     values |= WITH_A_TARGET if has_target else {}
     values["rollout.stop_on"] = "both" if config.filter and rollout.min_reward else "nothing"
     if config.sac.reach == (0,):  # from scratch, with no clone's spread to count from
@@ -273,7 +213,7 @@ def _published(config: Config, task: Task | None) -> Values:
     values: Values = {}
     mopo = config.algo == "mopo"
     if config.rollout.stop_on not in (None, "nothing"):
-        values["rollout.doubt_cost"] = CANDIDATES["rollout.doubt_cost"][:1]
+        values["rollout.doubt_cost"] = (DOUBT_COST_FROM_SCRATCH,)
     if config.plain:
         values["rollout.starts"] = PLAIN_STARTS_FACTOR * ROLLOUT_STARTS[config.budget]
         values["rollout.horizon"] = 5

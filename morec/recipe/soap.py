@@ -8,10 +8,16 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from morec.paper.nets import Adam
+from morec.paper.nets import Adam, cosine_decay
 
 BETA_1, BETA_2, COVARIANCE_DECAY = 0.95, 0.99, 0.95
 STEPS_PER_COVARIANCE, STEPS_PER_BASIS = 4, 40
+WARM_UP = 0.1  # share of a one-cycle schedule
+
+
+def one_cycle(progress: float) -> float:
+    """A learning rate's share of its peak: it rises, and then decays to zero."""
+    return min(progress / WARM_UP, cosine_decay(progress))
 
 
 class Soap(Adam):

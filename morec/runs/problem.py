@@ -20,6 +20,7 @@ from morec.recipe.calibration import CalibratedReward
 from morec.recipe.clone import Clone, clone_policy
 from morec.recipe.model import Model
 from morec.recipe.reward import make_reward
+from morec.recipe.stop_value import Ends
 from morec.runs import format_1
 from morec.runs.folder import Run
 from morec.runs.laws import error_map, law_of
@@ -78,10 +79,8 @@ def fit_clone(run: Run, train: Rows, held_out: Rows) -> Actor:
     """A clone that read past actions would copy the logs' integral, and ours would be a second."""
     config, layout = run.config, layout_of(run)._replace(history=run.config.logs.history)
     unread = layout.past_actions if config.logs.integral else []
-    # Both widths are equal. Making an actor draws random numbers, as in the reported runs.
-    seen = layout.obs_dim if run.data.about.target else new_actor(run).seen
     return clone_policy(
-        train, held_out[:], seen, config.sac.hidden, config.judge.clone_steps, unread
+        train, held_out[:], layout.obs_dim, config.sac.hidden, config.judge.clone_steps, unread
     )
 
 
@@ -117,14 +116,16 @@ def make_problem(run: Run, rows: Rows) -> Problem:
     device, data = rows.table.device, run.data
     held_out, first = (load_sample(run, name, device) for name in ("held_out", "starts"))
     problem = Problem(rows, held_out[:], first, own_units(run, device), target=_target(run, device))
-    problem = replace(problem, layout=layout_of(run), tape=_tape(run, device))
+    episodes = load_episodes(run)
+    ends = Ends(episodes.ended, episodes.worst_rest)
+    problem = replace(problem, layout=layout_of(run), tape=_tape(run, device), ends=ends)
     if data.about.target or run.config.logs.has_memory:
         move, rate, *rest = law_of(run)
         law = Law(_tensor(move, device), rate, *(_tensor(x, device) for x in rest))
         problem = replace(problem, law=law)
     if len(run.units.held):
         rates = np.zeros(rows.obs_dim)
-        rates[run.units.held] = np.array(load_episodes(run).jump_rates) * run.config.logs.step
+        rates[run.units.held] = np.array(episodes.jump_rates) * run.config.logs.step
         problem = replace(problem, jump_rates=_tensor(rates, device))
     if data.task:
         return replace(problem, terminated=_task_rule(run, device))

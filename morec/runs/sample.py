@@ -13,6 +13,7 @@ from morec.data.windows import Windows
 from morec.errors import MorecError
 from morec.paper.buffer import Batch, Rows
 from morec.plant.history import Layout
+from morec.recipe.stop_value import POOR_QUANTILE
 from morec.runs.folder import Run
 from morec.tasks import EPISODE_STEPS
 
@@ -39,6 +40,7 @@ class Episodes:
     standard_error: float
     jump_rates: list[float]  # of the held columns, per row
     ended: float = 0.0  # the share of episodes that end before their time
+    worst_rest: float = 0.0  # as in `Ends`
 
 
 def layout_of(run: Run) -> Layout:
@@ -102,7 +104,16 @@ def episodes_of(run: Run, data: Transitions) -> Episodes:
     mean = returns.sum() / shares.sum()
     error = np.linalg.norm(returns - mean * shares) / shares.sum()
     rates = jump_rates(data, run.units).tolist()
-    return Episodes(rows, float(mean), float(error), rates, float(ended.sum() / shares.sum()))
+    share = float(ended.sum() / shares.sum())
+    return Episodes(rows, float(mean), float(error), rates, share, _worst_rest(run, data))
+
+
+def _worst_rest(run: Run, data: Transitions) -> float:
+    """A very poor sum of standard rewards from a row up to a terminal one, per control step."""
+    lengths, rewards = data.episode_lengths, run.units.rewards(data.rewards.astype(np.float64))
+    last = np.repeat(data.episode_starts + lengths - 1, lengths)
+    rest = (rewards.cumsum()[last] - rewards.cumsum() + rewards)[data.terminals[last]]
+    return float(np.quantile(rest, POOR_QUANTILE)) / run.config.logs.step if len(rest) else 0.0
 
 
 def save_sample(run: Run, data: Transitions, split: Split) -> None:
