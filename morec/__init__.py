@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from morec.envs import make_env
     from morec.errors import MorecError
     from morec.paper.rollout import TransitionFilter
+    from morec.runs.estimate import estimate
     from morec.runs.pipeline import train
     from morec.runs.policy import load_policy
     from morec.runs.reward import load_reward
@@ -24,6 +25,7 @@ __all__ = [
     "MorecError",
     "TransitionFilter",
     "Transitions",
+    "estimate",
     "load_dataset",
     "load_policy",
     "load_reward",
@@ -36,6 +38,7 @@ _HOMES = {
     "MorecError": "errors",
     "TransitionFilter": "paper.rollout",
     "Transitions": "data.transitions",
+    "estimate": "runs.estimate",
     "load_dataset": "data.load",
     "load_policy": "runs.policy",
     "load_reward": "runs.reward",

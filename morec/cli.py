@@ -13,7 +13,7 @@ import tyro
 from tyro.conf import Positional
 
 from morec import __version__
-from morec.config import BUDGETS, Config, flatten
+from morec.config import BUDGETS, RETIRED, Config, flatten
 from morec.data.tables.spec import NeedsColumns, TableSpec
 from morec.errors import MorecError
 from morec.help import TRAIN_HELP
@@ -71,7 +71,12 @@ class Train:
         from morec.runs.pipeline import train
 
         run = train(data, self.config, self.out, reuse=self.reuse, tensorboard=self.tensorboard)
-        show({"run": str(run.folder)} | run.result, self.json)
+        if self.json:
+            show({"run": str(run.folder)} | run.result, as_json=True)
+        else:
+            from morec.runs.summary import summary
+
+            print(*summary(run), sep="\n")
 
 
 @dataclass(frozen=True)
@@ -138,11 +143,13 @@ class Evaluate(OnRun):
     """Give the model's estimate even though there is a simulator."""
     json: bool = False
     """Print JSON."""
+    policy: Annotated[tuple[Path, ...], tyro.conf.arg(metavar="OTHER...")] = ()
+    """Other runs or exported ONNX files, whose policies to judge beside this run's."""
 
     def __call__(self) -> None:
         from morec.runs.evaluate import evaluate
 
-        options = self.env, self.episodes, self.estimate, self.reference_returns
+        options = self.env, self.episodes, self.estimate, self.reference_returns, self.policy
         show(evaluate(self.opened(), *options), self.json)
 
 
@@ -180,9 +187,10 @@ class Export(OnRun):
 
     def __call__(self) -> None:
         from morec.runs.export import export
+        from morec.runs.summary import outcome_of
 
-        export(self.opened(), self.file)
-        print(f"Wrote {self.file}.")
+        export(run := self.opened(), self.file)
+        print(f"Wrote {self.file}.", outcome_of(run), sep="\n")
 
 
 COMMANDS: dict[str, Any] = {
@@ -199,11 +207,13 @@ def show(figures: dict[str, Any], as_json: bool) -> None:
     def text(value: Any) -> str:
         if isinstance(value, dict):
             return ", ".join(f"{k} {text(v)}".removeprefix("name ") for k, v in value.items())
+        if isinstance(value, list):
+            return " to ".join(map(text, value))
         return f"{value:.5g}" if isinstance(value, float) else str(value)
 
     width = max(map(len, figures)) + 2
     for name, value in figures.items():
-        if name == "verdict":
+        if name in ("verdict", "reason"):
             continue
         if isinstance(value, list):
             joint = " to " if name.endswith("interval") else "\n" + " " * width
@@ -232,6 +242,7 @@ def parse(arguments: Sequence[str]) -> Any:
     early.add_argument("-h", "--help", action="store_true")
     early.add_argument("--help-all", action="store_true")
     known = early.parse_known_args(flags)[0]
+    retired, flags = _retired(flags)
     if known.help and not known.help_all:
         print(TRAIN_HELP, end="")
         sys.exit(0)
@@ -244,7 +255,22 @@ def parse(arguments: Sequence[str]) -> Any:
     named = {
         key for key in flatten(command.config) if key.removeprefix("logs.") in given and "." in key
     }
-    return replace(command, config=replace(command.config, named=frozenset(named)))
+    config = replace(command.config, named=frozenset(named)).override(retired)
+    return replace(command, config=config)
+
+
+def _retired(flags: list[str]) -> tuple[dict[str, Any], list[str]]:
+    """The settings that the help no longer lists, and the other flags."""
+    parser = argparse.ArgumentParser("morec train", add_help=False, allow_abbrev=False)
+
+    def value(text: str) -> Any:
+        words = {"True": True, "False": False, "None": None}
+        return words[text] if text in words else float(text)
+
+    for key in RETIRED:
+        parser.add_argument(*{f"--{key}", f"--{key}".replace("_", "-")}, dest=key, type=value)
+    found, others = parser.parse_known_args(flags)
+    return {key: x for key, x in vars(found).items() if x is not None}, others
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 else:
     Open = Optional
 _OPEN: Any = None
+# Settings of mechanisms that are gone. Released programs may still give them, to no effect.
+Retired = tyro.conf.Suppress
+RETIRED = ("judge.caution", "judge.fear_cliffs", "judge.most_doubt")
 
 
 def _within(default: Any, low: float, high: float = math.inf) -> Any:
@@ -296,17 +299,12 @@ class JudgeConfig(_Checked):
     rollouts: int = _within(24, 2)
     """Episodes per member and policy."""
     clone_steps: int = _within(2000, 1)
-    """Gradient steps of the clone. A learned termination rule takes half as many."""
-    caution: Open[float] = _within(None, 0)
-    """The share of the way to a poor reward that a step goes, per unit of doubt and of the model's
-    held-out error. None is 2, or less with large data that is not narrow."""
-    fear_cliffs: Open[bool] = _OPEN
-    """Distrust steps beyond the logs in a direction that pays. None: with small or narrow data."""
+    """Gradient steps of the clone. A learned termination rule takes three quarters as many."""
+    caution: Retired[Open[float]] = _within(None, 0)
+    fear_cliffs: Retired[Open[bool]] = _OPEN
     fall_back: Open[bool] = _OPEN
-    """Deliver the clone unless a candidate is shown to beat it. None: by the recipe."""
-    most_doubt: Open[float] = _within(None, 0)
-    """Pass over a candidate whose most doubtful stretch has over this many times the doubt of the
-    clone's. 0 passes over none. None is 0, or 1.5 with narrow data."""
+    """Let the clone compete with the candidates for delivery. None: by the recipe."""
+    most_doubt: Retired[Open[float]] = _within(None, 0)
 
 
 @dataclass(frozen=True)
@@ -412,10 +410,7 @@ AS_IN_THE_PAPER: dict[str, Any] = {
     "sac.lookahead": 1,
     "logs.model_history": 1,
     "logs.study_columns": False,
-    "judge.caution": 2.0,
-    "judge.fear_cliffs": True,
     "judge.fall_back": False,
-    "judge.most_doubt": 0.0,
     "refine.epochs": 0,
 }
 ROLLOUT_STARTS = {"smoke": 20, "quick": 256, "paper": 2000}

@@ -15,10 +15,10 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import morec
 from morec.atomic import write_json
-from morec.errors import require
 from morec.runs.export import export
+from morec.runs.exported import OnnxPolicy
 from reproduce.common import RESULTS, hardware, run_script
-from reproduce.loops import LOOPS, Array, Controller, Loop, Start
+from reproduce.loops import LOOPS, Loop, Start
 from reproduce.tables import FORMATS, Table
 from reproduce.tuning import linear_twin, mean_errors, tuned_gains
 
@@ -42,29 +42,6 @@ def limits_of(loop: Loop) -> dict[str, Any]:
         "logs.action_low": loop.limits[:1],
         "logs.action_high": loop.limits[1:],
     }
-
-
-def exported(path: Path) -> Start:
-    require("onnxruntime", extra="dev")
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1
-    session = onnxruntime.InferenceSession(path, options)
-
-    def start(action: Array) -> Controller:
-        memory = np.zeros((len(action), session.get_inputs()[1].shape[1]), np.float32)
-        memory[:, : action.shape[1]], memory[:, action.shape[1]] = action, 1
-
-        def act(reading: Array) -> Array:
-            nonlocal memory
-            inputs = {"observations": reading.astype(np.float32), "memory": memory}
-            action, memory, _ = session.run(None, inputs)
-            return action.astype(float)
-
-        return act
-
-    return start
 
 
 def tested(loop: Loop, start: Start, as_logged: bool = False) -> dict[str, float]:
@@ -101,7 +78,7 @@ def measure(name: str, config: morec.Config, folder: Path) -> dict[str, Any]:
     run = morec.train(data, config.override(limits_of(loop)), folder / "run")
     seconds = max(time.monotonic() - began, run.result["seconds"])
     export(run, folder / "policy.onnx")
-    start = exported(folder / "policy.onnx")
+    start = OnnxPolicy(folder / "policy.onnx").controller
     # The engineer knows the trip's limit too, and tunes to keep clear of it.
     engineers = tuned_gains(linear_twin(loop, data))
     return {

@@ -20,6 +20,7 @@ DRIVEN = 0.15
 FEW_LEVELS = 3
 ONE_WAY = 0.98, 0.9  # a growing column's net share of all its changes; less if it goes a long way
 LONG_WAY = 400  # steps
+FEWEST_ENDS, ALIKE_AT_THE_END = 5, 0.05  # the latter in standard deviations
 NEEDED = 1.3  # a column is needed if some prediction's squared error grows so much without it
 
 
@@ -35,6 +36,9 @@ def with_roles(data: Transitions, units: Units) -> Units:
     free = [i for i in range(data.state_count) if i not in aimed]
     held = [i for i in free if _is_set_point(i, s, a, change)]
     outcomes = np.column_stack([np.delete(change, held, axis=1), units.rewards(data.rewards[rows])])
+    # A column that leads to a goal or a limit, as a height does to the ground, tells when it ends.
+    last = units.observations(data.observations[data.terminals])
+    free = [i for i in free if len(last) < FEWEST_ENDS or last[:, i].std() > ALIKE_AT_THE_END]
     hidden = [i for i in free if i not in held and _only_grows(i, s, a, change, outcomes)]
     if len(hidden) == s.shape[1]:
         hidden = []
@@ -64,7 +68,9 @@ def _only_grows(
     steps, outcomes = change[:, column], outcomes[:, outcomes.std(axis=0) > 1e-6]
     # A joint may also turn one way through a short episode, though less strictly.
     share = ONE_WAY[bool(np.ptp(s[:, column]) > LONG_WAY * np.abs(steps).mean())]
-    if abs(steps.sum()) <= share * np.abs(steps).sum() or outcomes.size == 0:
+    furthest = steps[np.argsort(np.sign(steps.sum()) * s[:, column])[-len(s) // 4 :]]
+    # One that comes to rest at the far end, as a height does on the ground, never leaves the logs.
+    if outcomes.size == 0 or any(abs(x.sum()) <= share * abs(x).sum() for x in (steps, furthest)):
         return False
     x = np.column_stack([s, a])
     without = x * (np.arange(x.shape[1]) != column)

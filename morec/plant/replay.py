@@ -22,6 +22,7 @@ class Tape:
     columns: slice  # theirs in a state
     set_points: int  # the last so many of them
     step_rate: float  # how often a set point changes in the logs, per control step
+    forward: Tensor  # the places from which time runs as it did. Rollouts begin there
 
     @staticmethod
     def of(values: Tensor, lengths: Tensor, step: int, first: int, set_points: int) -> "Tape":
@@ -33,11 +34,13 @@ class Tape:
         following, count = start + (into + step) % cycle, values.shape[1]
         changes = (values[following] != values)[:, count - set_points :].any(dim=1)
         rate = float(changes.float().mean())
-        return Tape(values, following, slice(first, first + count), set_points, rate)
+        forward = (2 * into < cycle).nonzero()[:, 0]
+        return Tape(values, following, slice(first, first + count), set_points, rate, forward)
 
     def placed(self, s: Tensor) -> Tensor:
         """The states, each with a random place at which the logs were much like it."""
-        tried = torch.randint(len(self.values), (len(s), PLACES_TRIED), device=s.device)
+        shape = len(s), PLACES_TRIED
+        tried = self.forward[torch.randint(len(self.forward), shape, device=s.device)]
         apart = (self.values[tried] - s[:, None, self.columns]).square().sum(dim=-1)
         return torch.column_stack([s, tried.gather(1, apart.argmin(1, keepdim=True)).float()])
 

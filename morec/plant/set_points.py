@@ -39,8 +39,10 @@ class JumpingSetPoints:
     world: World
     rates: Tensor  # (S,), the chance of a jump per step
     logged: Rows
+    copies: int = 1  # the rows are so many groups, which all meet the same jumps
 
     def __call__(self, s: Tensor, a: Tensor) -> Step:
-        step = self.world(s, a)
-        jumps = torch.rand_like(s[:, :1]) < self.rates
-        return step._replace(s_next=torch.where(jumps, self.logged.sample(len(s)).s, step.s_next))
+        step, rows = self.world(s, a), len(s) // self.copies
+        jumps, values = torch.rand_like(s[:rows, :1]) < self.rates, self.logged.sample(rows).s
+        jumps, values = (x.repeat(self.copies, 1) for x in (jumps, values))
+        return step._replace(s_next=torch.where(jumps, values, step.s_next))

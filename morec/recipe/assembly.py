@@ -25,7 +25,7 @@ from morec.recipe.model import Model
 from morec.recipe.rescale import Rescaled, RescaledRows
 from morec.recipe.selection import Selection
 from morec.recipe.soft_stop import SoftStop, Usual
-from morec.recipe.stop_value import NO_ENDS, Ends, PoorRewards
+from morec.recipe.stop_value import PoorRewards
 
 VALUE_SCALE = 0.1  # of standard rewards, so that a short run's critics can reach their values
 TYPICAL_UNCERTAINTY = 0.1  # in standard rewards: what β = 1 charges on a typical held-out row
@@ -54,7 +54,7 @@ class Problem:
     layout: Layout = Layout(0, 0)  # noqa: RUF009
     law: Law | None = None  # where there are targets or limits on the moves
     tape: Tape | None = None  # of the context and the set-point columns
-    ends: Ends = NO_ENDS
+    ending: float = 0.0  # as `Evidence` has it
 
     def drive(self, actor: Actor, s: Tensor) -> Any:
         """The delivered form of a policy, for rollouts that start from s."""
@@ -77,8 +77,8 @@ class Problem:
             limits.margin[self.layout.reading_dim - self.layout.set_points :] = torch.inf
         return limits
 
-    def around(self, world: World, limits: Limits | None) -> World:
-        """A model's step, with all that the data adds to it."""
+    def around(self, world: World, limits: Limits | None, copies: int = 1) -> World:
+        """A model's step, with all that the data adds to it, for so many copies of some states."""
         if limits is not None:
             world = WithinLimits(world, limits)
         if self.target is not None:
@@ -86,7 +86,7 @@ class Problem:
         if self.termination is not None:
             world = LearnedEnds(world, self.termination, pays=self.target is None)
         if self.jump_rates is not None:
-            world = JumpingSetPoints(world, self.jump_rates, self.data)
+            world = JumpingSetPoints(world, self.jump_rates, self.data, copies)
         return world
 
 
@@ -145,12 +145,15 @@ def policy_learner(
     else:
         scale, shift = VALUE_SCALE if anchored else 1.0, 0.0
         per_uncertainty = scale * TYPICAL_UNCERTAINTY / max(float(usual.uncertainty), 1e-6)
+    # A penalty on every step would be a reason to end the episode, so a usual step pays none.
+    free = float(usual.mean_uncertainty) * anchored
+    rescaled = Rescaled(world, scale, shift, per_uncertainty, free)
     data = RescaledRows(problem.data, scale, shift)
-    poor = PoorRewards.of(data.spread(), Ends(problem.ends.share, scale * problem.ends.worst_rest))
+    poor = PoorRewards.of(data.spread(), problem.ending)
     return RecipeLearner(
         data,
         model,
-        problem.replayed(Rescaled(world, scale, shift, per_uncertainty), EXTRA_SET_POINT_STEPS),
+        problem.replayed(rescaled, EXTRA_SET_POINT_STEPS),
         _sac(data, clone, poor, config),
         rollout,
         config.algo,

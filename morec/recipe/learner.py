@@ -21,6 +21,7 @@ from morec.recipe.settings import stretched
 from morec.recipe.soft_stop import SoftStop
 from morec.recipe.stop_value import PoorRewards
 
+LATENESS = 2.5  # 1 would weigh all epochs alike
 LAST_ACTOR_RATE = 0.1  # of the first, at the end of each candidate's stretch
 
 
@@ -79,8 +80,21 @@ class RecipeLearner(PolicyLearner):
         if isinstance(self.sac, AnchoredSAC):
             self.sac.reach.fill_(self.ties[index].reach)
         metrics = super().run_epoch(epoch)
-        self.candidates[index].load_state_dict(self.sac.actor.state_dict())
+        self._average(epoch)
         return metrics | {"candidate": index + 1}
+
+    @torch.no_grad()
+    def _average(self, epoch: int) -> None:
+        """A candidate is the mean of the actor's weights so far, with most weight on late epochs.
+
+        One epoch's policy can differ from the next by most of its return. A policy from scratch
+        is left as the paper has it.
+        """
+        share = LATENESS / (epoch + LATENESS) if isinstance(self.sac, AnchoredSAC) else 1.0
+        old, new = (self.candidates[self._place(x)[0]] for x in (max(0, epoch - 1), epoch))
+        actors = new.parameters(), old.parameters(), self.sac.actor.parameters()
+        for mean, earlier, latest in zip(*actors, strict=True):
+            mean.copy_(earlier.lerp(latest, share))
 
     def actor_rate(self, epoch: int) -> float:
         least = LAST_ACTOR_RATE * (len(self.candidates) > 1)

@@ -69,6 +69,11 @@ class Model(Ensemble):
         return residual.square().mean(dim=0).sqrt().clamp(min=1e-8) * (self.targets.std[:-1] > 1e-8)
 
 
+def relative_error(error: Tensor) -> float:
+    """A model's held-out error as one number, in standard deviations of the readings."""
+    return float(error.square().sum().div((error > 0).sum().clamp(min=1)).sqrt())
+
+
 def disagreement(means: Tensor, error: Tensor) -> Tensor:
     """How far members' means (M, B, S) lie apart, in held-out errors (S,): (B,)."""
     offsets = (means - means.mean(dim=0)) * torch.where(error > 0, 1 / error, 0)

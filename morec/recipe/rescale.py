@@ -27,8 +27,9 @@ class Rescaled:
     scale: float
     shift: float
     uncertainty_scale: float
+    free_uncertainty: float = 0.0
 
     def __call__(self, s: Tensor, a: Tensor) -> Step:
         step = self.world(s, a)
-        u = step.uncertainty * self.uncertainty_scale
+        u = (step.uncertainty - self.free_uncertainty) * self.uncertainty_scale
         return step._replace(r=step.r * self.scale + self.shift, uncertainty=u)

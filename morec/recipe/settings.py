@@ -6,13 +6,14 @@ for their published settings.
 
 from typing import Any
 
-from morec.config import ROLLOUT_STARTS, Config, LogsConfig
+from morec.config import RETIRED, ROLLOUT_STARTS, Config, LogsConfig
 from morec.data.moves import move_limits
 from morec.data.roles import with_roles
 from morec.data.transitions import Transitions
 from morec.data.units import Units
 from morec.data.windows import Windows, choose_history, choose_step
 from morec.errors import MorecError
+from morec.progress import say
 from morec.recipe.clone import exploration
 from morec.recipe.rule import Evidence
 from morec.tasks import LAUNCH_SETTINGS, TASKS, Task
@@ -91,6 +92,9 @@ PAPERS_QUICK_REWARD: Values = {
 
 def settle(config: Config, data: Transitions) -> tuple[Config, Units]:
     """The settings, with none left open, and the data's standard units."""
+    for key in sorted(config.chosen().keys() & set(RETIRED)):
+        say(f"--{key.replace('_', '-')} no longer acts: the judge now has one estimate.")
+    config = config.override(dict.fromkeys(RETIRED))
     logs, is_table = config.logs, "state" in data.about
     units = Units.fit(data, logs)
     step = logs.step or (choose_step(data, units) if is_table and logs.history == 1 else 1)
@@ -145,7 +149,7 @@ def resolve(
 
 
 def _sizes(config: Config, evidence: Evidence, has_target: bool, chosen: Values) -> Values:
-    sizes = SIZES | evidence.model_sizes()
+    sizes = SIZES | evidence.model_sizes() | {"judge.extrapolates": has_target}
     if not config.plain:  # a baseline learns from scratch, and keeps the budget's longer run
         sizes |= POLICY_SIZES | evidence.policy_sizes()
         sizes |= TARGET_POLICY_SIZES if has_target else {}

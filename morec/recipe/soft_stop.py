@@ -13,7 +13,7 @@ from torch import Tensor
 
 from morec.paper.buffer import Batch
 from morec.paper.rollout import Step
-from morec.recipe.model import Model, disagreement
+from morec.recipe.model import Model, disagreement, relative_error
 from morec.recipe.selection import Selection
 
 STOP_QUANTILE, STOP_MARGIN = 0.995, 3.0  # a rollout ends at this multiple of that disagreement
@@ -34,8 +34,8 @@ class UsualDisagreement(NamedTuple):
 
     @property
     def relative_error(self) -> float:
-        """In standard deviations of the readings. Doubt costs more where the model is worse."""
-        return float(self.error.square().sum().div((self.error > 0).sum().clamp(min=1)).sqrt())
+        """Doubt costs more where the model is worse."""
+        return relative_error(self.error)
 
     def excess(self, means: Tensor) -> Tensor:
         """By how many times the usual disagreement these members' means (M, B, S) exceed it."""
@@ -49,6 +49,7 @@ class Usual(NamedTuple):
     score: Tensor  # the median dynamics reward of the chosen candidate
     low_score: Tensor  # its 10% quantile
     uncertainty: Tensor  # the median of Eq. 6
+    mean_uncertainty: Tensor
 
     @staticmethod
     @torch.no_grad()
@@ -58,9 +59,8 @@ class Usual(NamedTuple):
             world(s, a),
             UsualDisagreement.on(model.elite_means(s, a), model.error(held_out)),
         )
-        return Usual(
-            apart, step.score.median(), step.score.quantile(0.1), step.uncertainty.median()
-        )
+        score, u = step.score, step.uncertainty
+        return Usual(apart, score.median(), score.quantile(0.1), u.median(), u.mean())
 
 
 @dataclass(kw_only=True)

@@ -8,39 +8,35 @@ from morec.paper.buffer import Batch
 from morec.paper.rollout import Step
 
 POOR_QUANTILE = 0.01
-
-
-class Ends(NamedTuple):
-    """What the logs show of episodes that end before their time."""
-
-    share: float = 0.0
-    worst_rest: float = 0.0  # a very poor sum of the rewards from some row up to such an end
-
-
-NO_ENDS = Ends()
+LONG_EPISODE = 2.0  # times the mean length
 
 
 class PoorRewards(NamedTuple):
     per_step: float  # a very poor logged reward. Where episodes can end, it is at most 0
-    at_the_end: float  # the worst terminal reward, if that is worse than nothing
-    ends: Ends = NO_ENDS
+    at_the_end: float = torch.inf  # the worst terminal reward, if that is worse than nothing
+    until_the_end: float = 0.0  # what a long episode costs before its end, if its steps cost
+    ending: float = 0.0  # from 0 to 1: how far the logs show that episodes end
 
     @staticmethod
-    def of(data: Batch, ends: Ends = NO_ENDS) -> "PoorRewards":
+    def of(data: Batch, ending: float = 0.0) -> "PoorRewards":
         last = data.terminal > 0
-        poor = float(data.r[~last if not last.all() else last].quantile(POOR_QUANTILE))
+        ordinary = data.r[~last if not last.all() else last]
+        poor = float(ordinary.quantile(POOR_QUANTILE))
         if not last.any():
-            return PoorRewards(poor, torch.inf)
-        return PoorRewards(min(poor, 0), min(float(data.r[last].min()), 0), ends)
+            return PoorRewards(poor)
+        until = LONG_EPISODE * min(float(ordinary.sum() / last.sum()), 0)
+        return PoorRewards(min(poor, 0), min(float(data.r[last].min()), 0), until, ending)
 
     def over(self, steps: float) -> float:
         """A very poor sum of so many further steps.
 
-        As often as logged episodes end, it is the worst way to such an end. A stop that cost far
-        more than a fall would teach a policy to fall on purpose.
+        Where episodes end, it is a poor end. A stop that cost far more than a fall would teach a
+        policy to fall on purpose.
         """
-        going_on, (share, worst_rest) = self.per_step * steps, self.ends
-        return min(going_on + share * max(0.0, worst_rest - going_on), self.at_the_end)
+        going_on = min(self.per_step * steps, self.at_the_end)
+        if not self.ending:
+            return going_on
+        return going_on + self.ending * max(0.0, self.until_the_end + self.at_the_end - going_on)
 
     def floor(self, gamma: float, stop_value: str = "floor") -> float:
         """The value of a stopped rollout."""

@@ -80,6 +80,7 @@ def _properties(run: Run, controller: Controller) -> dict[str, Any]:
         "step": logs.step,
         "control_interval": interval and interval * logs.step,
         "target": data.about.target or None,
+        "outcome": run.result["outcome"] if run.finished else None,
     }
     if controller.law is None:
         return properties

@@ -22,7 +22,7 @@ from morec.errors import MorecError
 from morec.fast.machine import Machine
 from morec.runs.records import DataRecord
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LOCK = ".lock"
 RECORD_KEYS = ("settings", "machine", "data", "units")
 METRICS_FILES = {
@@ -53,7 +53,9 @@ class Run:
             raise MorecError(
                 f"{self.folder} is unfinished. Give its train command again to resume."
             )
-        return self._read_json("result.json")
+        result = self._read_json("result.json")
+        # Earlier formats only said whether a policy was better.
+        return {"outcome": "better" if result.get("better") else "unclear"} | result
 
     @property
     def delivers_clone(self) -> bool:
@@ -75,7 +77,7 @@ class Run:
                 f"{self.folder} has format version {version}, and this morec reads up to "
                 f"{FORMAT_VERSION}. Upgrade morec."
             )
-        if version not in (1, FORMAT_VERSION) or not all(
+        if version not in range(1, FORMAT_VERSION + 1) or not all(
             isinstance(record.get(k), dict) for k in RECORD_KEYS
         ):
             raise self.damaged("config.json", "it is not a morec run's")
@@ -90,6 +92,11 @@ class Run:
             .override(settings)
             .filled()
         )
+
+    @property
+    def chosen(self) -> list[str]:
+        """The settings that the user gave. Earlier formats did not list them."""
+        return list(self.record.get("chosen", ()))
 
     @property
     def format_version(self) -> int:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from morec.judge.estimate import Judge
+from morec.judge.simulation import Simulation
 from morec.runs import problem
 from morec.runs.folder import Run
 from morec.runs.forecast import forecast_stretch
@@ -119,7 +119,7 @@ def time_unit(run: Run) -> tuple[str, float]:
     return ("seconds (or the time column's unit)", interval * step) if interval else ("rows", step)
 
 
-def policy_beside_behaviour(run: Run, judge: Judge) -> Figure:
+def policy_beside_behaviour(run: Run, judge: Simulation) -> Figure:
     """Both controllers in a judging member, from one logged start."""
     (names, actions), shown, units = (
         (run.data.reading_names, run.data.action_names),
@@ -129,10 +129,10 @@ def policy_beside_behaviour(run: Run, judge: Judge) -> Figure:
     target = run.data.about.target
     figure, grid = _grid(len(shown) + len(actions[:MOST_COLUMNS]), 1, sharex=True)
     with repeatably(run, "picture"):
-        estimates = judge.estimate([problem.load_clone(run), problem.load_actor(run)])
+        episodes = judge.run([problem.load_clone(run), problem.load_actor(run)])
     styles = ("clone of the logs", LOGGED, 2.4), ("delivered policy", NEW, 1.4)
-    for (label, colour, width), estimate in zip(styles, estimates, strict=True):
-        s, a, *_ = estimate.path
+    for (label, colour, width), (steps, alive) in zip(styles, episodes, strict=True):
+        s, a, *_ = (column[alive[:, 0] > 0.5, 0] for column in steps)
         readings = units.own_observations(s[:, : len(names)].numpy())[:, shown]
         series = np.column_stack([readings, units.own_actions(a.numpy())])
         rows = np.arange(len(s)) * run.config.logs.step

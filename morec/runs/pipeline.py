@@ -14,7 +14,7 @@ import torch
 
 import morec
 from morec.atomic import write_json
-from morec.config import Config, flatten
+from morec.config import RETIRED, Config, flatten
 from morec.data.load import load_dataset
 from morec.data.transitions import Transitions
 from morec.data.units import Units
@@ -25,7 +25,7 @@ from morec.progress import say
 from morec.recipe.settings import settle
 from morec.runs import problem, steps
 from morec.runs import reuse as reusing
-from morec.runs.folder import METRICS_FILES, Run
+from morec.runs.folder import FORMAT_VERSION, METRICS_FILES, Run
 from morec.runs.policy import load_policy
 from morec.runs.records import DataRecord, describe
 from morec.runs.sample import Split, save_sample, split_data
@@ -62,7 +62,7 @@ def train(
                 began = time.monotonic()
                 with running():  # a verdict is not to depend on the number format
                     verdict = steps.judge(run)
-                    result = _result(run, split, time.monotonic() - began) | verdict.figures
+                    result = _result(run, split, time.monotonic() - began) | verdict
             scores = simulator.evaluate(load_policy(run)) if simulator else {}
             write_json(run.folder / "result.json", result | scores)
     return run
@@ -83,7 +83,7 @@ def _opened(
             _check_is_the_same(run, asked, config, described["checksum"])
             say(f"{run.folder} is already finished." if run.finished else f"Resuming {run.folder}.")
         else:
-            _begin(run, config, donor.units if donor else units, described, donor)
+            _begin(run, asked, config, donor.units if donor else units, described, donor)
             say(f"Training on {data.name} ({len(data):,} rows, {data.kind} data) in {run.folder}.")
             for note in data.notes:
                 say(f"  {note}")
@@ -93,32 +93,34 @@ def _opened(
 
 
 def _check_is_the_same(run: Run, asked: Config, config: Config, checksum: str) -> None:
-    earlier = run.format_version == 1  # its defaults were others, so only what was asked counts
-    if earlier and not run.finished:
+    """Only what was asked for counts, then or now. The rest stays as the run settled it."""
+    if run.format_version == 1 and not run.finished:
         keep = f", adding --reuse {run.folder} to keep its model" * run.path("dynamics").exists()
         raise MorecError(
             f"{run.folder} was left unfinished by morec 0.1, which learned in another way. Train "
             f"into another --out{keep}. To finish it as it began, use morec at commit 83a29f8."
         )
     settings = flatten(config)
-    if earlier:
-        named = {key for key in settings if "." not in key} | set(asked.chosen())
-        settings = {key: settings[key] for key in sorted(named & set(run.record["settings"]))}
-    if differences := run.differences(settings, checksum):
+    named = {key for key in settings if "." not in key} | {*asked.chosen(), *run.chosen}
+    compared = sorted(named & set(run.record["settings"]) - set(RETIRED))
+    if differences := run.differences({key: settings[key] for key in compared}, checksum):
         raise MorecError(
             f"{run.folder} holds a run with {'; '.join(differences)}. Choose another --out, or "
             "give the same data and settings to resume it."
         )
-    if earlier:
-        say("morec 0.1 trained this run. For today's recipe, train into another --out.")
+    if run.format_version < FORMAT_VERSION:
+        say("An earlier morec began this run. For today's recipe, train into another --out.")
 
 
-def _begin(run: Run, config: Config, units: Units, data: dict[str, Any], donor: Run | None) -> None:
+def _begin(
+    run: Run, asked: Config, config: Config, units: Units, data: dict[str, Any], donor: Run | None
+) -> None:
     with threads(config.speed.threads):
         machine = probe.choose(config.speed, torch.device(config.device))
     run.begin({
         "versions": _versions(),
         "settings": flatten(config),
+        "chosen": sorted(asked.chosen()),
         "machine": asdict(machine),
         "data": data,
         "reused": donor and {"run": donor.folder.name, "seed": donor.config.seed},

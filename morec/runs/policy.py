@@ -132,11 +132,31 @@ def actor_arrays(run: Run) -> dict[str, np.ndarray]:
     return {key.partition(prefix)[2]: x for key, x in arrays.items() if prefix in key}
 
 
-def load_policy(folder: str | os.PathLike[str]) -> Policy:
-    """The policy of a run folder."""
+def candidate_arrays(run: Run) -> list[dict[str, np.ndarray]]:
+    """The weights of each learned policy, from the most cautious one. Format 1 learned only one."""
+    if run.format_version == 1:
+        return [run.load("policy")]
+    candidates: dict[int, dict[str, np.ndarray]] = {}
+    for key, array in run.load("candidates").items():
+        index, _, name = key.partition(".")
+        candidates.setdefault(int(index), {})[name] = array
+    refined = [run.load("refine")] if run.path("refine").exists() else []
+    return [candidates[index] for index in sorted(candidates)] + refined
+
+
+def load_policy(folder: str | os.PathLike[str], candidate: int | str | None = None) -> Policy:
+    """The policy that a run delivered, or its candidate of this number from 1, or its "clone"."""
     run = Run(folder)
-    run.record  # noqa: B018 (a folder that is no run says so first)
+    has_clone = run.format_version > 1  # a folder that is no run says so here
     try:
-        return Policy(actor_arrays(run), run, run.delivers_clone)
+        if candidate is None:
+            return Policy(actor_arrays(run), run, run.delivers_clone)
+        if candidate == "clone" and has_clone:
+            return Policy(run.load("clone"), run, is_clone=True)
+        numbered = {str(i): x for i, x in enumerate(candidate_arrays(run), start=1)}
+        if str(candidate) in numbered:
+            return Policy(numbered[str(candidate)], run)
     except (KeyError, IndexError) as error:
         raise run.damaged("policy.safetensors", "it holds no policy") from error
+    choices = ", ".join([*numbered, *['"clone"'] * has_clone])
+    raise MorecError(f"{run.folder} has no candidate {candidate!r}. Choose one of {choices}.")

@@ -20,11 +20,11 @@ from morec.recipe.calibration import CalibratedReward
 from morec.recipe.clone import Clone, clone_policy
 from morec.recipe.model import Model
 from morec.recipe.reward import make_reward
-from morec.recipe.stop_value import Ends
+from morec.recipe.rule import Evidence
 from morec.runs import format_1
 from morec.runs.folder import Run
 from morec.runs.laws import error_map, law_of
-from morec.runs.policy import actor_arrays
+from morec.runs.policy import actor_arrays, candidate_arrays
 from morec.runs.sample import layout_of, load_episodes, load_sample
 from morec.runs.stages import restore
 from morec.tasks import TASKS
@@ -68,11 +68,19 @@ def new_actor(run: Run, is_clone: bool = False) -> Actor:
     return kind(layout.obs_dim, layout.action_dim, run.config.sac.hidden).requires_grad_(False)
 
 
+def _actor(run: Run, arrays: dict[str, np.ndarray], is_clone: bool = False) -> Actor:
+    actor = new_actor(run, is_clone)
+    actor.load_state_dict({key: torch.tensor(array) for key, array in arrays.items()})
+    return actor
+
+
 def load_actor(run: Run) -> Actor:
     """The delivered policy."""
-    actor = new_actor(run, run.delivers_clone)
-    actor.load_state_dict({key: torch.tensor(array) for key, array in actor_arrays(run).items()})
-    return actor
+    return _actor(run, actor_arrays(run), run.delivers_clone)
+
+
+def load_candidates(run: Run) -> list[Actor]:
+    return [_actor(run, arrays) for arrays in candidate_arrays(run)]
 
 
 def fit_clone(run: Run, train: Rows, held_out: Rows) -> Actor:
@@ -112,20 +120,19 @@ def error_scale(run: Run, device: torch.device, in_own_units: bool) -> Tensor:
     return scale
 
 
-def make_problem(run: Run, rows: Rows) -> Problem:
+def make_problem(run: Run, rows: Rows, for_judge: bool = False) -> Problem:
     device, data = rows.table.device, run.data
     held_out, first = (load_sample(run, name, device) for name in ("held_out", "starts"))
     problem = Problem(rows, held_out[:], first, own_units(run, device), target=_target(run, device))
-    episodes = load_episodes(run)
-    ends = Ends(episodes.ended, episodes.worst_rest)
-    problem = replace(problem, layout=layout_of(run), tape=_tape(run, device), ends=ends)
+    ending = Evidence(data.transitions, data.terminals).ending
+    problem = replace(problem, layout=layout_of(run), tape=_tape(run, device), ending=ending)
     if data.about.target or run.config.logs.has_memory:
         move, rate, *rest = law_of(run)
         law = Law(_tensor(move, device), rate, *(_tensor(x, device) for x in rest))
         problem = replace(problem, law=law)
     if len(run.units.held):
         rates = np.zeros(rows.obs_dim)
-        rates[run.units.held] = np.array(episodes.jump_rates) * run.config.logs.step
+        rates[run.units.held] = np.array(load_episodes(run).jump_rates) * run.config.logs.step
         problem = replace(problem, jump_rates=_tensor(rates, device))
     if data.task:
         return replace(problem, terminated=_task_rule(run, device))
@@ -133,7 +140,8 @@ def make_problem(run: Run, rows: Rows) -> Problem:
         rule = restore(format_1.TerminationRule(rows.obs_dim, rows.action_dim), run, "termination")
         return replace(problem, terminated=rule.requires_grad_(False))
     if run.path("termination").exists():
-        learned = restore(TerminationRule(rows.obs_dim), run, "termination")
+        own = for_judge and run.path("judge-termination").exists()
+        learned = restore(TerminationRule(rows.obs_dim), run, "judge-" * own + "termination")
         return replace(problem, termination=learned.requires_grad_(False).to(device))
     return problem
 

@@ -12,10 +12,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from morec.atomic import write_text
-from morec.judge.estimate import Judge
+from morec.judge.simulation import Simulation
 from morec.runs import pictures
 from morec.runs.folder import Run
-from morec.runs.judging import make_judge, verdict_of
+from morec.runs.judging import make_simulation, verdict_of
 from morec.runs.responses import BAND, RESPONSE_STEPS, step_responses
 from morec.runs.sample import load_loop
 from morec.runs.stages import repeatably
@@ -33,8 +33,8 @@ th, td { padding: .2rem 1.5rem .2rem 0; text-align: left; border-bottom: 1px sol
 def write_report(run: Run) -> Path:
     result, data, logs = run.result, run.data, run.config.logs
     with repeatably(run, "judge"):
-        judge = make_judge(run)
-    verdict = verdict_of(run, judge)
+        judge = make_simulation(run)
+    verdict = verdict_of(run)
     read = [
         ("Transitions", f"{data.transitions:,} in {data.episodes:,} episodes"),
         ("Terminal rows", data.terminals),
@@ -103,7 +103,7 @@ def _plant_figures(verdict: dict[str, Any]) -> str:
     return (_table(("", "Delivered, estimated", "Logged"), rows) + trusted) * bool(rows)
 
 
-def _behaviour(run: Run, judge: Judge) -> Iterator[str]:
+def _behaviour(run: Run, judge: Simulation) -> Iterator[str]:
     if (loop := load_loop(run)) is None or not run.data.about.target:
         yield "<h2>The policy beside the clone</h2>"
         yield "<p>Both run in the judge's model, from the same logged start.</p>"
@@ -137,7 +137,6 @@ def _returns(result: dict[str, Any], verdict: dict[str, Any]) -> str:
 
     rows = [
         row("Delivered policy, estimated", "estimated_return", "estimated_return_interval"),
-        ("Delivered policy, cautiously", verdict["cautious_return"], ""),
         ("The logs", verdict["logged_return"], ""),
         ("The logs, replayed by the judge", verdict["replayed_return"], ""),
     ]
@@ -145,13 +144,11 @@ def _returns(result: dict[str, Any], verdict: dict[str, Any]) -> str:
         rows.append(("Delivered policy, in the simulator", result["return"], ""))
     share = verdict["distrusted_share"]
     distrust = (
-        ""
-        if share is None
-        else f"The dynamics reward distrusts {share:.1%} of the policy's steps. "
+        "" if share is None else f"The logs do not vouch for {share:.0%} of the policy's steps. "
     )
     return _table(("", f"Return over {verdict['estimated_over_steps']} rows", "Interval"), rows) + (
         f"<p>{distrust}The estimates come from an ensemble that no policy trained on. "
-        "The intervals leave out any error that all members share, so try the policy with care.</p>"
+        "They are a model's opinion and no guarantee, so try the policy with care.</p>"
     )
 
 
@@ -161,10 +158,9 @@ def _candidates(verdict: dict[str, Any]) -> str:
         for index, own in enumerate(verdict["candidates"])
         for chosen in [index == (verdict["candidate"] or 0)]
     ]
-    return _table(("", "Estimated return", "Cautious return", ""), rows) + (
-        "<p>Later candidates may act further from the logs. The cautious return gives up part of "
-        "each reward where the models disagree. The best by that measure is tried afresh against "
-        "the clone, so its figures above differ a little.</p>"
+    return _table(("", "Estimated return", "Its lower end", ""), rows) + (
+        "<p>Later candidates may act further from the logs. The lower end of an estimate gives up "
+        "part of what is earned where the logs have not been, and it decides the choice.</p>"
     )
 
 
@@ -201,4 +197,4 @@ def _image(figure: Figure, description: str) -> str:
         warnings.filterwarnings("ignore", "Glyph")  # the tables show names that the font cannot
         figure.savefig(stream, format="png", dpi=130)
     encoded = base64.b64encode(stream.getvalue()).decode()
-    return f"<img alt='{description}' src='data:image/png;base64,{encoded}'>"
+    return f"<img alt='{escape(description)}' src='data:image/png;base64,{encoded}'>"

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from morec.data.loop import Loop, pid_inputs
-from morec.judge.estimate import Judge
+from morec.judge.simulation import Simulation
 from morec.runs import problem
 from morec.runs.folder import Run
 
@@ -62,7 +62,7 @@ def logged_controller(run: Run, loop: Loop, last: np.ndarray) -> Callable[[Tenso
 
 
 @torch.no_grad()
-def step_responses(run: Run, judge: Judge, loop: Loop, target: int) -> dict[str, Response]:
+def step_responses(run: Run, judge: Simulation, loop: Loop, target: int) -> dict[str, Response]:
     """A logged set point steps up, with the rest held still. A fixed one is met from afar."""
     units, aims, rows, width = run.units, run.data.aims, judge.problem.data[:], run.data.obs_dim
     logged, column = aims.logged[target], aims.columns[target]

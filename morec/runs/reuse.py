@@ -6,10 +6,10 @@ from morec.atomic import replacing
 from morec.config import Config, flatten
 from morec.errors import MorecError
 from morec.progress import say
-from morec.runs.folder import Run
+from morec.runs.folder import FORMAT_VERSION, Run
 
 # The settings that a stage's result depends on, beside the data.
-_UNITS = ("logs.model_history", "logs.step", "logs.action_", "logs.study_columns")
+_UNITS = ("logs.model_history", "logs.step", "logs.action_", "logs.study_columns", "logs.ends")
 SHARED_STAGES = {
     "dynamics": (*_UNITS, "dynamics."),
     "reward": (*_UNITS, "dynamics.", "reward.", "rollout.draws"),
@@ -33,8 +33,8 @@ def _differences(donor: Run, stage: str, config: Config, checksum: str) -> list[
 
 
 def with_settings_of(donor: Run, config: Config) -> Config:
-    """A run of format 1 had other defaults. Its fitted parts' settings stand in for ours."""
-    if donor.format_version > 1:
+    """An earlier format had other defaults. Its fitted parts' settings stand in for ours."""
+    if donor.format_version == FORMAT_VERSION:
         return config
     theirs = {
         k: v for k, v in flatten(donor.config).items() if k.startswith(SHARED_STAGES["reward"])

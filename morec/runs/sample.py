@@ -21,6 +21,7 @@ SAMPLE_ROWS, SAMPLE_STARTS, TAPE_ROWS = 50_000, 1000, 200_000
 HELD_OUT_SHARE, FEWEST_STRETCHES, STRETCH_STEPS = 0.1, 4, 60
 SHORTEST_HORIZON, LONGEST_HORIZON = 20, 1000  # control steps
 FEWEST_ORDINARY_ROWS = 50
+BLOCKS, POOR_STRETCH = 8, 30
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Episodes:
     standard_error: float
     jump_rates: list[float]  # of the held columns, per row
     ended: float = 0.0  # the share of episodes that end before their time
-    worst_rest: float = 0.0  # as in `Ends`
+    poor_reward: float | None = None  # the mean standard reward of a very poor stretch
 
 
 def layout_of(run: Run) -> Layout:
@@ -93,9 +94,9 @@ def episodes_of(run: Run, data: Transitions) -> Episodes:
     rows = int(data.typical_length)
     if data.task:
         rows = EPISODE_STEPS
-    elif ended.any():  # unless the longest episode timed out, a better policy may last longer
-        unlimited = ended[lengths.argmax()] or rows == 1
-        rows = int(max(lengths.max(), len(data) / ended.sum()) * (2 if unlimited else 1))
+    elif ended.any():  # a better policy may last longer, unless the logs show a time limit
+        timed_out = (~ended & (lengths >= lengths.max() - 1)).sum() > 1 < lengths.max()
+        rows = int(lengths.max()) if timed_out else step * LONGEST_HORIZON
     rows = step * int(np.clip(-(-rows // step), SHORTEST_HORIZON, LONGEST_HORIZON))
     # An episode that was cut short counts by its share of a whole one, and a longer one as several.
     returns = np.add.reduceat(data.rewards.astype(np.float64), data.episode_starts)
@@ -103,17 +104,22 @@ def episodes_of(run: Run, data: Transitions) -> Episodes:
     returns += ended * float(run.units.reward_shift) * (rows * shares - lengths)  # after a trip
     mean = returns.sum() / shares.sum()
     error = np.linalg.norm(returns - mean * shares) / shares.sum()
+    # A few long episodes say nothing of chance, but their stretches do.
+    blocks = [x.sum(dtype=np.float64) for x in np.array_split(data.rewards, BLOCKS)]
+    error = (
+        error if len(lengths) >= BLOCKS else max(error, BLOCKS**0.5 * np.std(blocks) / shares.sum())
+    )
     rates = jump_rates(data, run.units).tolist()
     share = float(ended.sum() / shares.sum())
-    return Episodes(rows, float(mean), float(error), rates, share, _worst_rest(run, data))
+    return Episodes(rows, float(mean), float(error), rates, share, _poor_reward(run, data))
 
 
-def _worst_rest(run: Run, data: Transitions) -> float:
-    """A very poor sum of standard rewards from a row up to a terminal one, per control step."""
-    lengths, rewards = data.episode_lengths, run.units.rewards(data.rewards.astype(np.float64))
-    last = np.repeat(data.episode_starts + lengths - 1, lengths)
-    rest = (rewards.cumsum()[last] - rewards.cumsum() + rewards)[data.terminals[last]]
-    return float(np.quantile(rest, POOR_QUANTILE)) / run.config.logs.step if len(rest) else 0.0
+def _poor_reward(run: Run, data: Transitions) -> float:
+    """Single rewards are noisy, and their worst is far under what any policy earns for long."""
+    rewards = data.rewards[~data.terminals | data.terminals.all()].astype(np.float64)
+    rows = min(POOR_STRETCH, len(rewards))
+    means = np.convolve(run.units.rewards(rewards), np.full(rows, 1 / rows), "valid")
+    return float(np.quantile(means, POOR_QUANTILE))
 
 
 def save_sample(run: Run, data: Transitions, split: Split) -> None:

@@ -8,7 +8,6 @@ from torch import nn
 
 from morec.fast.distill import DistilledReward, Distilling, student_of
 from morec.fast.tune import tune
-from morec.judge.verdict import Verdict
 from morec.paper.buffer import Rows
 from morec.plant.terminals import learn_termination
 from morec.progress import say
@@ -22,11 +21,11 @@ from morec.recipe.reward import ModelAwareLearner
 from morec.recipe.soft_stop import Usual
 from morec.runs import problem
 from morec.runs.folder import Run
-from morec.runs.judging import judge_candidates, make_judge
+from morec.runs.judging import make_judge, verdict_on
 from morec.runs.policy import Policy
 from morec.runs.sample import Split, layout_of
 from morec.runs.simulate import Simulator
-from morec.runs.stages import Metrics, arrays_of, reseed, restore, run_stage
+from morec.runs.stages import Metrics, arrays_of, reseed, run_stage
 
 CURVE_POINTS = 10  # simulator scores along a run, at least one every 10 epochs
 CURVE_EPISODES = 3
@@ -51,43 +50,39 @@ def fit(run: Run, split: Split, tensorboard: bool) -> None:
         run_stage(run, "reward", reward, tensorboard)
     run_stage(run, "judge", lambda: ensemble(problem.judge_settings(config)), tensorboard)
     with torch.device(config.device):
-        if run.data.terminals and not run.data.task and not run.path("termination").exists():
-            reseed(config.seed, "termination")
-            _fit_termination(run, split)
+        # The judge has a rule of its own, in whose errors no policy has practised.
+        rules = {"termination": problem.load_model, "judge-termination": problem.load_judge_model}
+        for name, load in rules.items():
+            if run.data.terminals and not run.data.task and not run.path(name).exists():
+                reseed(config.seed, name)
+                run.save(name, *_fit_termination(run, split, load(run)))
         if not run.path("clone").exists():
             reseed(config.seed, "clone")
             run.save("clone", arrays_of(problem.fit_clone(run, *rows)))
 
 
-def _fit_termination(run: Run, split: Split) -> None:
-    """A terminal row that lacks its next state takes the model's prediction."""
-    everything = split.everything
-    ends = everything.subset(everything.table[:, -1].nonzero()[:, 0]).spread(MOST_TERMINAL_ROWS)
-    readings = layout_of(run).reading_dim
+def _fit_termination(run: Run, split: Split, model: Model) -> tuple[Any, dict[str, float]]:
+    """Its weights and its accuracy. A terminal row that lacks its next state takes the model's."""
+    everything, readings = split.everything, layout_of(run).reading_dim
+    last = everything.table[:, -1] > 0
+    fitted = torch.ones_like(last).index_fill(0, split.held_out.index, False)
+    fitted |= ~(fitted & last).any() & last  # the only ends cannot be spared
+    ends = everything.subset(fitted & last).spread(MOST_TERMINAL_ROWS)
     unknown = (ends.s_next == ends.s)[:, :readings].all(dim=1, keepdim=True)
-    predicted = problem.load_model(run).predict(ends.s, ends.a)
-    ends = ends._replace(s_next=torch.where(unknown, predicted, ends.s_next))
-    last = Rows(ends.pack(), everything.obs_dim)
-    kept_out = torch.zeros(len(everything), dtype=torch.bool).index_fill(
-        0, split.held_out.index, True
-    )
-    share = float(everything.table[:, -1].mean())
+    ends = ends._replace(s_next=torch.where(unknown, model.predict(ends.s, ends.a), ends.s_next))
     rule = learn_termination(
-        everything.subset(~kept_out | kept_out.all()),
-        last,
-        share,
-        run.config.judge.clone_steps // 2,
+        everything.subset(fitted),
+        Rows(ends.pack(), everything.obs_dim),
+        float(last.float().mean()),
+        run.config.judge.clone_steps * 3 // 4,
         readings - len(run.data.about.set_point) if run.data.about.target else None,
     )
     held_out = split.held_out[:]
-    accuracy = {
-        "termination_accuracy": float(
-            ((rule(held_out.s_next)[0] > 0.5) == (held_out.terminal > 0)).float().mean()
-        ),
+    right = (rule(held_out.s_next)[0] > 0.5) == (held_out.terminal > 0)
+    return arrays_of(rule), {
+        "termination_accuracy": float(right.float().mean()),
         "termination_recall": float((rule(ends.s_next)[0] > 0.5).float().mean()),
     }
-    run.save("termination", arrays_of(rule), accuracy)
-    say(f"Learned when episodes end: {accuracy['termination_accuracy']:.1%} right, held out.")
 
 
 def _parts(run: Run, split: Split) -> tuple[Problem, Model, Any, Usual, DistilledReward | None]:
@@ -145,34 +140,20 @@ def refine(run: Run, split: Split, tensorboard: bool) -> None:
         stop = assembly.soft_stop(setting, model, score, usual, config)
         stop.cost.fill_(config.refine.doubt_cost)
         world = setting.around(stop, setting.limits(usual.disagreement.error))
-        learner = Refiner(_sac_candidates(run)[0], setting, world, config.refine)
+        learner = Refiner(problem.load_candidates(run)[0], setting, world, config.refine)
         return learner if student is None else Distilling(learner, student)
 
     if config.refine.epochs:
         run_stage(run, "refine", make_learner, tensorboard)
 
 
-def _sac_candidates(run: Run) -> list[Any]:
-    count = len({name.partition(".")[0] for name in run.load("candidates")})
-    return list(
-        restore(nn.ModuleList(problem.new_actor(run) for _ in range(count)), run, "candidates")
-    )
-
-
-def load_candidates(run: Run) -> list[Any]:
-    refined = [restore(problem.new_actor(run), run, "refine")] if run.config.refine.epochs else []
-    return _sac_candidates(run) + refined
-
-
-def judge(run: Run) -> Verdict:
+def judge(run: Run) -> dict[str, Any]:
     """Chooses among the candidates and the clone, and stores the choice as the run's policy."""
     say("Judging the candidates.")
-    reseed(run.config.seed, "verdict")
-    candidates, clone = load_candidates(run), problem.load_clone(run)
-    verdict = judge_candidates(run, make_judge(run), candidates, clone, run.config.judge.fall_back)
-    run.save(
-        "verdict", {"candidate": np.array([verdict.figures["candidate"] or 0])}, verdict.figures
-    )
-    delivered = clone if verdict.choice is None else candidates[verdict.choice]
-    run.save("policy", arrays_of(delivered), run.info("candidates"))
+    judge = make_judge(run)
+    actors = [judge.clone, *problem.load_candidates(run)]
+    verdict = verdict_on(run, judge, judge.estimate(actors), run.config.judge.fall_back)
+    choice = verdict["candidate"] or 0
+    run.save("verdict", {"candidate": np.array([choice])}, verdict)
+    run.save("policy", arrays_of(actors[choice]), run.info("candidates"))
     return verdict

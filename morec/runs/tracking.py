@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
+from morec.config import given
 from morec.data.loop import Loop
-from morec.judge.estimate import Estimate
-from morec.judge.verdict import MOST_DISTRUST_WITH_A_TARGET
+from morec.judge.estimate import Judge, Trial
+from morec.judge.verdict import MOST_UNKNOWN
 from morec.runs.folder import Run
 from morec.runs.sample import load_episodes, load_loop
 
@@ -34,20 +36,32 @@ def doubts_about_loop(run: Run, loop: Loop) -> list[str]:
     ]
 
 
-def with_plant_figures(run: Run, figures: dict[str, Any], estimate: Estimate) -> dict[str, Any]:
+def with_plant_figures(
+    run: Run, figures: dict[str, Any], judge: Judge, trial: Trial
+) -> dict[str, Any]:
     """Errors and travel are means per logged row."""
     data, units, loop, more = run.data, run.units, load_loop(run), dict[str, Any]()
-    words = [figures["verdict"]]
+    words, (steps, alive), simulation = [figures["reason"]], trial.episodes, judge.simulation
+
+    def by_member(x: Tensor) -> np.ndarray:
+        """The mean size of (steps, episodes, columns) in each member: (members, columns)."""
+        sums = (alive[..., None] * x.abs()).sum(dim=0), alive.sum(dim=0)[:, None]
+        total, count = (own.unflatten(0, (-1, simulation.count)).sum(dim=0) for own in sums)
+        return (total / count).double().numpy()
+
     if loop is not None:
-        travel = estimate.travel * (units.action_high - units.action_low) / 2 / run.config.logs.step
+        moves = by_member(steps.a.diff(dim=0, prepend=steps.a[:1])).mean(axis=0)
+        travel = moves * (units.action_high - units.action_low) / 2 / run.config.logs.step
         more["estimated_travel"] = dict(zip(data.action_names, travel.tolist(), strict=True))
         more["logged_travel"] = dict(zip(data.action_names, loop.travel, strict=True))
     if loop is not None and (names := list(data.about.target)):
-        errors = estimate.errors * units.reward_scale
+        errors = (
+            by_member(given(simulation.problem.target).errors(steps.s_next)) * units.reward_scale
+        )
         agree = bool((errors.max(axis=0) <= MOST_SPREAD * errors.min(axis=0)).all())
         more["estimated_error"] = dict(zip(names, errors.mean(axis=0).tolist(), strict=True))
         more["logged_error"] = dict(zip(names, loop.error, strict=True))
-        trusted = (figures["distrusted_share"] or 0) <= MOST_DISTRUST_WITH_A_TARGET
+        trusted = trial.unknown <= MOST_UNKNOWN
         more["error_is_known"] = agree and trusted and figures["supported"]
         more["trusted_set_points"] = dict(zip(names, loop.trusted, strict=True))
         if more["error_is_known"]:
@@ -60,13 +74,14 @@ def with_plant_figures(run: Run, figures: dict[str, Any], estimate: Estimate) ->
             why = "its models disagree" if trusted else "most of its steps are unlike the logs"
             words.append(f"The judge cannot tell how large the policy's error will be: {why}.")
     if data.terminals and (loop is not None or units.reward_shift):
+        ended = float((alive * steps.terminal).sum(dim=0).mean())
         more["estimated_trip_rate"], more["logged_trip_rate"] = (
-            estimate.ended,
+            ended,
             load_episodes(run).ended,
         )
         if figures["supported"]:
             words.append(
-                f"An estimated {estimate.ended:.0%} of its episodes end early, against "
+                f"An estimated {ended:.0%} of its episodes end early, against "
                 f"{load_episodes(run).ended:.0%} in the logs."
             )
-    return figures | more | {"verdict": " ".join(words)}
+    return figures | more | {"reason": " ".join(words)}

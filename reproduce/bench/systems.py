@@ -1,4 +1,4 @@
-"""The bench's twenty data sets, each with its true system, its scale and some rule-based policies."""
+"""The bench's twenty data sets, each with its true system, its scale and some policies."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -19,6 +19,7 @@ from reproduce.loops import LOOPS
 
 Array = np.ndarray
 Act = Callable[[Array], Array]  # readings (N, S) -> actions (N, A)
+Start = Callable[..., Act]  # a fresh controller, which may be told the action now applied
 RECORDED_ROWS, FIRST_SEED = 20_000, 1_000_000
 # Chosen before any experiment. Nothing was tuned on them.
 SET_ASIDE = (
@@ -33,18 +34,18 @@ class System:
 
     group: str
     load: Callable[[Path, Path], morec.Transitions]
-    true_return: Callable[[Act, int], float]  # of a fresh controller, over so many rows
+    true_return: Callable[[Start, int], float]  # over so many rows
     reference: tuple[float, float]  # the returns of a poor policy and of a good one
     others: Callable[[Path], Mapping[str, Act]] = lambda samples: {}
     settings: Mapping[str, Any] = field(default_factory=dict)
 
 
-def side_by_side(make: Callable[[], gymnasium.Env], episodes: int) -> Callable[[Act, int], float]:
+def side_by_side(make: Callable[[], gymnasium.Env], episodes: int) -> Callable[[Start, int], float]:
     """All episodes at once, so that a policy is called once a step."""
     made = cache(lambda: [make() for _ in range(episodes)])
 
-    def true_return(act: Act, rows: int) -> float:
-        envs, total, alive = made(), 0.0, set(range(episodes))
+    def true_return(start: Start, rows: int) -> float:
+        act, envs, total, alive = start(), made(), 0.0, set(range(episodes))
         space: Any = envs[0].action_space
         readings = np.array([env.reset(seed=FIRST_SEED + i)[0] for i, env in enumerate(envs)])
         for _ in range(rows):
@@ -70,7 +71,9 @@ def _public_policies(task: str, samples: Path) -> dict[str, Act]:
 
 def _robot(group: str, task: str, load: Callable[[Path, Path], Any]) -> System:
     truth = side_by_side(partial(morec.make_env, task), benchmarks.EPISODES)
-    return System(group, load, truth, TASKS[task].reference_returns, partial(_public_policies, task))
+    return System(
+        group, load, truth, TASKS[task].reference_returns, partial(_public_policies, task)
+    )
 
 
 def _sample(group: str, name: str) -> System:
@@ -138,11 +141,7 @@ def _gym(env_id: str, reference: tuple[float, float], rule: Act | None, noisy: b
         return morec.load_dataset(path, "none")
 
     truth = side_by_side(partial(make_gym_env, env_id), 50)
-    # Whole episodes count here, however long the logs made the judge think that they last.
-    return System(
-        "gymnasium", load, lambda act, rows: truth(act, 1000), reference,
-        lambda _: {"rule": rule} if rule else {},
-    )  # fmt: skip
+    return System("gymnasium", load, truth, reference, lambda _: {"rule": rule} if rule else {})
 
 
 def _building() -> System:
@@ -151,7 +150,7 @@ def _building() -> System:
     return System(
         "plant",
         lambda *_: morec.load_dataset(building.logs(), **roles, action=["heat"], reward="reward"),
-        lambda act, rows: float(building.run(act, rows, 20, FIRST_SEED)["rewards"].sum(0).mean()),
+        lambda start, rows: building.run(start(), rows, 20, FIRST_SEED)["rewards"].sum(0).mean(),
         (-150, -47),  # a room that is often too cold, and a good schedule
         lambda _: rules | {"preheating": building.thermostat(20.6, 2.5)},
     )
@@ -160,8 +159,8 @@ def _building() -> System:
 def _loop(name: str, reference: tuple[float, float]) -> System:
     loop = LOOPS[name]
 
-    def true_return(act: Act, rows: int) -> float:
-        return -rows * control.tested(loop, lambda _: act, as_logged=True)["error"]
+    def true_return(start: Start, rows: int) -> float:
+        return -rows * control.tested(loop, start, as_logged=True)["error"]
 
     def load(samples: Path, recorded: Path) -> morec.Transitions:
         return control.load_logs(loop, recorded / name, 0)

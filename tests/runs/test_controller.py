@@ -20,11 +20,11 @@ from morec.data.units import Units
 from morec.paper.rollout import Step
 from morec.plant.replay import Replayed, Tape
 from morec.runs import problem, sample
+from morec.runs.exported import OnnxPolicy
 from morec.runs.folder import Run
 from morec.runs.policy import Policy
 from morec.runs.responses import Response
 from morec.runs.tracking import LEAST_EVIDENCE
-from reproduce.control import exported
 from reproduce.loops import LOOPS
 
 ROLES = {"state": ["room"], "context": ["outside"], "action": ["valve"], "time": "time"}
@@ -125,7 +125,7 @@ def test_onnx_matches_the_controller_over_a_long_closed_loop(run, tmp_path, caps
     scenario = LOOPS["room"].scenario(np.random.default_rng(0), 2000, 3, False)
     ours, theirs = (
         LOOPS["room"].run(start, *scenario, 0).actions
-        for start in (morec.load_policy(run).controller, exported(path))
+        for start in (morec.load_policy(run).controller, OnnxPolicy(path).controller)
     )
     assert np.ptp(ours) > 10 and np.abs(ours - theirs).max() < 0.2
 

@@ -1,0 +1,119 @@
+"""`morec.estimate`: a run's judge, for anyone's policy and in the data's own units."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from morec.data.columns import needs_float64
+from morec.errors import MorecError
+from morec.judge.verdict import outcome, supported
+from morec.plant.drive import last_action
+from morec.runs.exported import OnnxPolicy
+from morec.runs.folder import Run
+from morec.runs.judging import in_own_units, make_judge
+from morec.runs.policy import Policy
+from morec.runs.sample import layout_of
+
+MOST_CLIPPED = 0.05  # the mean excess of an action over its limits, in half ranges
+
+
+class Estimate(dict[str, Any]):
+    """A policy's return. Its keys are also attributes.
+
+    `low` to `high` is a 90% interval and `mean` its middle. `supported` is false where the logs
+    cannot vouch for that interval. `outcome` is "better", "unclear" or "worse" than the logs.
+    """
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
+def estimate(run: str | os.PathLike[str], policies: Mapping[str, Any]) -> dict[str, Estimate]:
+    """Estimate each policy's return in an episode, from the logs of this run alone.
+
+    A policy maps readings (N, S) to actions (N, A). One with a memory has a `controller()` that
+    returns such a function, which is then called once per logged row of N episodes.
+    """
+    if not isinstance(policies, Mapping):
+        raise MorecError('Give the policies by name, as in estimate(run, {"mine": policy}).')
+    opened = Run(run)
+    drivers = [_Driver(opened, name, policy) for name, policy in policies.items()]
+    judge, own = make_judge(opened), in_own_units(opened)
+    return {
+        driver.name: Estimate(
+            mean=own(trial.mean),
+            low=own(trial.low),
+            high=own(trial.high),
+            supported=supported(trial, judge.logs) and driver.kept_within_limits,
+            outcome=outcome(trial, judge.logs),
+        )
+        for driver, trial in zip(drivers, judge.estimate(drivers), strict=True)
+    }
+
+
+class _Driver:
+    """A user's policy as the judge calls it: in standard units, once per control step."""
+
+    def __init__(self, run: Run, name: str, policy: Any) -> None:
+        self.remembers = callable(getattr(policy, "controller", None))
+        if not self.remembers and not callable(policy):
+            raise MorecError(
+                f"The policy {name!r} is a {type(policy).__name__}. Give a function of the "
+                "readings, or an object with a controller(), such as load_policy returns."
+            )
+        self.run, self.name, self.policy, self.layout = run, name, policy, layout_of(run)
+        self.act: Callable[[np.ndarray], Any] | None = None
+        self.clipped: list[float] = []
+        self.observed = np.array(run.data.observed)
+        self.dtype = np.float64 if needs_float64(*self.observed) else np.float32
+        logged = run.units.observations(self.observed).astype(np.float32)
+        at_an_extreme = np.isclose(run.load("sample")["rows"][:, None, : logged.shape[1]], logged)
+        self.switches = at_an_extreme.any(axis=1).all(axis=0) & (logged[0] < logged[1])
+
+    @property
+    def kept_within_limits(self) -> bool:
+        return bool(np.mean(self.clipped) <= MOST_CLIPPED)
+
+    def __call__(self, s: Tensor) -> Tensor:
+        units, (low, high) = self.run.units, self.observed
+        readings = units.own_observations(s[:, : self.layout.reading_dim].numpy())
+        # The model blurs a column that is only ever on or off, and a rule may test for either.
+        readings = np.where(self.switches, np.where(2 * readings > low + high, high, low), readings)
+        rows = self.run.config.logs.step if self.remembers else 1
+        asked = units.actions(np.mean([self._ask(s, readings) for _ in range(rows)], axis=0))
+        self.clipped.append(float((np.abs(asked) - 1).clip(min=0).mean()))
+        return torch.tensor(asked.clip(-1, 1), dtype=torch.float32)
+
+    def _ask(self, s: Tensor, readings: np.ndarray) -> np.ndarray:
+        wanted, name = (len(s), self.layout.action_dim), f"The policy {self.name!r}"
+        try:
+            with torch.random.fork_rng(devices=[]):  # its own draws must not shift the judge's
+                torch.default_generator.manual_seed(len(self.clipped))
+                self.act = self.act or self._begin(s)
+                actions = np.asarray(self.act(readings.astype(self.dtype)), np.float64)
+        except Exception as error:
+            raise MorecError(
+                f"{name} failed on readings of shape {readings.shape}, with "
+                f"{type(error).__name__}: {error} It must return actions of shape {wanted}."
+            ) from error
+        if actions.shape != wanted and (*actions.shape, 1) != wanted:
+            raise MorecError(
+                f"{name} gave actions of shape {actions.shape} for readings of shape "
+                f"{readings.shape}. It must return one row for each, of shape {wanted}."
+            )
+        if not np.isfinite(actions := actions.reshape(wanted)).all():
+            reading = readings[~np.isfinite(actions).all(axis=1)][0].round(4).tolist()
+            raise MorecError(f"{name} gave NaN or infinity for {reading}. Make its actions finite.")
+        return actions
+
+    def _begin(self, s: Tensor) -> Any:
+        if isinstance(self.policy, Policy | OnnxPolicy) and self.layout.history > 1:
+            applied = self.run.units.own_actions(last_action(self.layout, s).numpy())
+            return self.policy.controller(applied)
+        return self.policy.controller() if self.remembers else self.policy

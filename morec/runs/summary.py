@@ -1,0 +1,67 @@
+"""A verdict in plain words."""
+
+import shlex
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from morec.runs.folder import Run
+
+OUTCOMES = {
+    "better": "Better: in the judge's model, the delivered policy does better than the logs.",
+    "unclear": "Unclear: the delivered policy is not shown to beat the logs.",
+    "worse": "Worse: the delivered policy does worse than the logs. Keep the present controller.",
+}
+MUCH_UNKNOWN = 0.25
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def against_the_logs(figures: Mapping[str, Any]) -> str:
+    low, high = map(number, figures["estimated_return_interval"])
+    return (
+        f"Its return over {figures['estimated_over_steps']:,} rows is estimated at "
+        f"{number(figures['estimated_return'])} ({low} to {high}), and the logs' is "
+        f"{number(figures['logged_return'])}."
+    )
+
+
+def reason(figures: Mapping[str, Any], doubts: Sequence[str]) -> str:
+    """Why this policy was delivered, and what would make the verdict clearer."""
+    is_clone, unknown = figures["delivered"] == "clone", figures["distrusted_share"]
+    if doubts:
+        clone = ["So the clone of the logged actions is delivered."] * is_clone
+        return " ".join(["The data cannot support a conclusion.", *doubts, *clone])
+    words = [
+        "It is the clone of the logged actions, since no learned policy has a higher lower end."
+        if is_clone
+        else f"It is learned policy {figures['candidate']} of {len(figures['candidates']) - 1}."
+    ]
+    if unknown > MUCH_UNKNOWN:
+        words.append(f"The logs do not vouch for {unknown:.0%} of its steps, which lowers it.")
+    if figures["outcome"] != "better":
+        words.append("To gain more, log more episodes, and vary the actions more.")
+    return " ".join(words)
+
+
+def outcome_of(run: Run) -> str:
+    if not run.finished:
+        return "The run is unfinished, so no judge has seen this policy."
+    return OUTCOMES[run.result["outcome"]]
+
+
+def summary(run: Run) -> list[str]:
+    """The lines that end `morec train`."""
+    result, folder = run.result, shlex.quote(str(run.folder))
+    lines = [outcome_of(run)]
+    if "reason" in result:
+        lines += [against_the_logs(result), result["reason"]]
+    elif "verdict" in result:  # of an earlier format
+        lines.append(result["verdict"])
+    if "return" in result:
+        score = result.get("normalized_score")
+        scored = "" if score is None else f" (normalized_score {score:.1f})"
+        lines.append(f"In the simulator it returns {number(result['return'])}{scored}.")
+    export = f", and then morec export {folder} policy.onnx" * (result["outcome"] == "better")
+    return [*lines, f"Next: morec report {folder}{export}"]

@@ -1,0 +1,97 @@
+"""The bench's tables. Points run from a poor policy's return, 0, to a good one's, 100."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from morec.tasks import normalised_score
+from reproduce.bench.systems import SET_ASIDE, SYSTEMS
+from reproduce.tables import Table
+
+
+class Scored:
+    """One run's record, in points."""
+
+    def __init__(self, record: dict[str, Any]) -> None:
+        self.name, self.outcome, policies = record["set"], record["outcome"], record["policies"]
+        reference = SYSTEMS[self.name].reference
+        self.true, self.low, self.high = (
+            np.array([normalised_score(*reference, x[key]) for x in policies.values()])
+            for key in ("true", "low", "high")
+        )
+        self.supported = np.array([x["supported"] for x in policies.values()])
+        own = [name == "clone" or name.startswith("candidate") for name in policies]
+        self.clone, self.best = self.true[0], self.true[own].max()
+        self.delivered = self.true[list(policies).index(record["delivered"])]
+        self.true_return = policies[record["delivered"]]["true"]
+        self.logs = normalised_score(*reference, record["logged_return"])
+        self.spearman = stats.spearmanr(self.low + self.high, self.true).statistic
+
+
+def _by_set(runs: Sequence[Scored]) -> list[list[Scored]]:
+    return [own for name in SYSTEMS if (own := [run for run in runs if run.name == name])]
+
+
+def _mean(runs: Sequence[Scored], figure: Callable[[Scored], float]) -> float:
+    """Each set counts alike, however many seeds it has."""
+    return float(np.mean([np.mean([figure(run) for run in own]) for own in _by_set(runs)]))
+
+
+def _row(label: str, runs: Sequence[Scored]) -> list[str]:
+    logs, clone, best, delivered = (
+        f"{_mean(runs, lambda run, key=key: getattr(run, key)):z.1f}"  # type: ignore[misc]
+        for key in ("logs", "clone", "best", "delivered")
+    )
+    each = ["", ""]
+    if len(_by_set(runs)) == 1:
+        each = [
+            ", ".join(f"{x.true_return:z.0f}" for x in runs),
+            ", ".join(x.outcome for x in runs),
+        ]
+    return [label, logs, clone, best, delivered, *each, f"{_mean(runs, lambda x: x.spearman):z.2f}"]
+
+
+def _checks(runs: Sequence[Scored]) -> dict[str, str]:
+    def said(outcome: str, least: float, most: float) -> str:
+        among = [
+            run.outcome == outcome for run in runs if least <= run.delivered - run.logs <= most
+        ]
+        return f"{sum(among)} of {len(among)}"
+
+    true, low, high, supported = (
+        np.concatenate([getattr(run, key) for run in runs])
+        for key in ("true", "low", "high", "supported")
+    )
+    held, under = (low <= true) & (true <= high), [x.delivered < x.clone - 10 for x in runs]
+    width = f"{np.median((high - low)[supported]):.0f}" if supported.any() else ""
+    return {
+        "points lost against the best": f"{_mean(runs, lambda x: x.best - x.delivered):.1f}",
+        "runs over 10 points under their clone": f"{sum(under)} of {len(runs)}",
+        "Spearman of estimate and truth": f"{_mean(runs, lambda x: x.spearman):.2f}",
+        "intervals that are supported": f"{supported.sum()} of {len(supported)}",
+        "supported intervals that hold the truth": f"{held[supported].sum() / max(1, supported.sum()):.0%}",
+        "their median width, in points": width,
+        "“better”, when 3 or more under the logs": said("better", -np.inf, -3),
+        "“worse”, when 10 or more over the logs": said("worse", 10, np.inf),
+        "“better”, when 10 or more over the logs": said("better", 10, np.inf),
+        "“worse”, when 15 or more under the logs": said("worse", -np.inf, -15),
+    }
+
+
+def tables(records: Sequence[dict[str, Any]]) -> list[Table]:
+    runs = [Scored(record) for record in records]
+    header = ["data", "logs", "clone", "best", "delivered", "its returns", "outcomes", "Spearman"]
+    rows = [_row(own[0].name + " †" * (own[0].name in SET_ASIDE), own) for own in _by_set(runs)]
+    for group in ("real", "expert"):
+        if len(_by_set(own := [run for run in runs if SYSTEMS[run.name].group == group])) > 1:
+            rows.append(_row(f"mean of the {len(_by_set(own))} {group} sets", own))
+    parts = {
+        "all sets": runs,
+        "tuned on": [run for run in runs if run.name not in SET_ASIDE],
+        "set aside †": [run for run in runs if run.name in SET_ASIDE],
+    }
+    columns = {label: _checks(own) for label, own in parts.items() if own}
+    checks = [[x, *(column[x] for column in columns.values())] for x in columns.get("all sets", ())]
+    return [[header, *rows], [["the judge", *columns], *checks]]
