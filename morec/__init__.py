@@ -14,11 +14,12 @@ if TYPE_CHECKING:
     from morec.errors import MorecError
     from morec.paper.rollout import TransitionFilter
     from morec.runs.estimate import estimate
+    from morec.runs.model import load_model
     from morec.runs.pipeline import train
     from morec.runs.policy import load_policy
     from morec.runs.reward import load_reward
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Config",
@@ -27,6 +28,7 @@ __all__ = [
     "Transitions",
     "estimate",
     "load_dataset",
+    "load_model",
     "load_policy",
     "load_reward",
     "make_env",
@@ -40,6 +42,7 @@ _HOMES = {
     "Transitions": "data.transitions",
     "estimate": "runs.estimate",
     "load_dataset": "data.load",
+    "load_model": "runs.model",
     "load_policy": "runs.policy",
     "load_reward": "runs.reward",
     "make_env": "envs",

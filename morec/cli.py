@@ -7,16 +7,16 @@ import sys
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import tyro
 from tyro.conf import Positional
 
 from morec import __version__
 from morec.config import BUDGETS, RETIRED, Config, flatten
-from morec.data.tables.spec import NeedsColumns, TableSpec
 from morec.errors import MorecError
 from morec.help import TRAIN_HELP
+from morec.plant.tables.spec import NeedsColumns, TableSpec
 from morec.progress import tolerate_any_console
 
 if TYPE_CHECKING:
@@ -63,6 +63,8 @@ class Train:
     """Also write the metrics for TensorBoard, into the run folder."""
     json: bool = False
     """Print the result as JSON."""
+    start_from: Path | None = None
+    """Carry on from this run's model, reward and policy, on any rows of the same system."""
 
     def __call__(self) -> None:
         from morec.data.load import rows_to_regenerate
@@ -70,7 +72,8 @@ class Train:
         data = self.source.load(regenerated_rows=rows_to_regenerate(self.config.budget))
         from morec.runs.pipeline import train
 
-        run = train(data, self.config, self.out, reuse=self.reuse, tensorboard=self.tensorboard)
+        sources: dict[str, Any] = {"reuse": self.reuse, "start_from": self.start_from}
+        run = train(data, self.config, self.out, tensorboard=self.tensorboard, **sources)
         if self.json:
             show({"run": str(run.folder)} | run.result, as_json=True)
         else:
@@ -147,10 +150,15 @@ class Evaluate(OnRun):
     """Other runs or exported ONNX files, whose policies to judge beside this run's."""
 
     def __call__(self) -> None:
-        from morec.runs.evaluate import evaluate
+        from morec.plant.exported import policy_at
+        from morec.scoring.evaluate import evaluate
 
-        options = self.env, self.episodes, self.estimate, self.reference_returns, self.policy
-        show(evaluate(self.opened(), *options), self.json)
+        run, options = (
+            self.opened(),
+            (self.env, self.episodes, self.estimate, self.reference_returns),
+        )
+        others = {str(path): policy_at(path, run) for path in self.policy}
+        show(evaluate(run, *options, others), self.json)
 
 
 @dataclass(frozen=True)
@@ -163,7 +171,7 @@ class Diagnose(OnRun):
     """Print JSON."""
 
     def __call__(self) -> None:
-        from morec.runs.diagnose import diagnose
+        from morec.scoring.diagnose import diagnose
 
         show(diagnose(self.opened(), self.rollouts), self.json)
 
@@ -173,7 +181,7 @@ class Report(OnRun):
     """Write report.html into the run folder: the data, the model, the policy and a verdict."""
 
     def __call__(self) -> None:
-        from morec.runs.report import write_report
+        from morec.report.page import write_report
 
         print(f"Wrote {write_report(self.opened())}.")
 
@@ -186,16 +194,36 @@ class Export(OnRun):
     """Where to write it."""
 
     def __call__(self) -> None:
-        from morec.runs.export import export
+        from morec.plant.export import export
         from morec.runs.summary import outcome_of
 
         export(run := self.opened(), self.file)
         print(f"Wrote {self.file}.", outcome_of(run), sep="\n")
 
 
+@dataclass(frozen=True)
+class Compare:
+    """One table of several runs, with means and intervals over their seeds."""
+
+    runs: Positional[Annotated[tuple[Path, ...], tyro.conf.arg(metavar="RUN...")]]
+    """Finished runs. Those that differ only in their seed share a row."""
+    format: Literal["text", "csv", "json"] = "text"
+    """How to print the table."""
+    csv: bool = False
+    """Short for --format csv."""
+    json: bool = False
+    """Short for --format json."""
+
+    def __call__(self) -> None:
+        from morec.scoring.compare import compare, formatted
+
+        form = "json" if self.json else "csv" if self.csv else self.format
+        print(formatted(compare(self.runs), form), end="")
+
+
 COMMANDS: dict[str, Any] = {
     command.__name__.lower(): command
-    for command in (Train, Inspect, Collect, Evaluate, Diagnose, Report, Export)
+    for command in (Train, Inspect, Collect, Evaluate, Diagnose, Report, Export, Compare)
 }
 
 

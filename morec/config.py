@@ -22,7 +22,6 @@ else:
     Open = Optional
 _OPEN: Any = None
 # Settings of mechanisms that are gone. Released programs may still give them, to no effect.
-Retired = tyro.conf.Suppress
 RETIRED = ("judge.caution", "judge.fear_cliffs", "judge.most_doubt")
 
 
@@ -300,11 +299,11 @@ class JudgeConfig(_Checked):
     """Episodes per member and policy."""
     clone_steps: int = _within(2000, 1)
     """Gradient steps of the clone. A learned termination rule takes three quarters as many."""
-    caution: Retired[Open[float]] = _within(None, 0)
-    fear_cliffs: Retired[Open[bool]] = _OPEN
+    caution: tyro.conf.Suppress[Open[float]] = _within(None, 0)
+    fear_cliffs: tyro.conf.Suppress[Open[bool]] = _OPEN
     fall_back: Open[bool] = _OPEN
     """Let the clone compete with the candidates for delivery. None: by the recipe."""
-    most_doubt: Retired[Open[float]] = _within(None, 0)
+    most_doubt: tyro.conf.Suppress[Open[float]] = _within(None, 0)
 
 
 @dataclass(frozen=True)
@@ -414,6 +413,17 @@ AS_IN_THE_PAPER: dict[str, Any] = {
     "refine.epochs": 0,
 }
 ROLLOUT_STARTS = {"smoke": 20, "quick": 256, "paper": 2000}
+PLAIN_STARTS_FACTOR = 25  # the baselines start 50,000 short rollouts where MOREC starts 2,000
+FROM_FIRST = 0.15  # of the quick budget's few rollouts, hardly any would begin as an episode does
+# In a short game a free adversary narrows round a wrong mean. The discriminator then learns that
+# whatever lies far from that mean is real, and its reward rises with the model's error.
+PAPERS_QUICK_REWARD: dict[str, Any] = {
+    "reward.adversary_spread": 1.4,
+    "reward.hidden": (128, 128, 128),
+    "reward.iterations": 2000,
+    "reward.steps": 5,
+    "reward.batch_size": 256,
+}
 
 
 @dataclass(frozen=True)
@@ -435,7 +445,8 @@ class Config(_Checked):
     device: str = "cpu"
     """Any torch device, such as cuda:0."""
     env: str | None = None
-    """A gymnasium id to score the policy in, in place of the data's own simulator."""
+    """A gymnasium id to score the policy in, in place of the data's own simulator. From Python,
+    also an environment."""
     dynamics: DynamicsConfig = _OPEN
     reward: RewardConfig = _OPEN
     rollout: RolloutConfig = _OPEN
@@ -476,6 +487,20 @@ class Config(_Checked):
         values = AS_IN_THE_PAPER | {"rollout.starts": ROLLOUT_STARTS[self.budget], **(values or {})}
         return self.override({key: x for key, x in values.items() if current[key] is None})
 
+    def as_published(self, values: Mapping[str, Any] | None = None) -> "Config":
+        """As `filled`, for the paper's method or a plain baseline at this budget."""
+        chosen, quick = self.chosen(), self.budget == "quick"
+        fixed: dict[str, Any] = {"filter": False} if self.plain else {}
+        if quick and self.recipe == "paper":
+            fixed |= {key: x for key, x in PAPERS_QUICK_REWARD.items() if key not in chosen}
+        if self.rollout.stop_value == "auto":
+            fixed["rollout.stop_value"] = "zero"
+        usual: dict[str, Any] = {"rollout.from_first": FROM_FIRST * (quick and not self.plain)}
+        if self.plain:
+            starts = PLAIN_STARTS_FACTOR * ROLLOUT_STARTS[self.budget]
+            usual |= {"rollout.starts": starts, "rollout.horizon": 5}
+        return self.override(fixed).filled(usual | dict(values or {}))
+
     def override(self, changes: Mapping[str, Any]) -> "Config":
         """A copy with some settings changed, as in `override({"sac.epochs": 10})`."""
         known = flatten(self)
@@ -497,6 +522,8 @@ class Config(_Checked):
         if top.get("recipe", self.recipe) != self.recipe:
             fresh = Config(budget=self.budget, recipe=top["recipe"])
             return fresh.override(self.chosen() | dict(changes) | {"recipe": fresh.recipe})
+        if "members" in (own := nested["dynamics"]) and "dynamics.elites" not in self.named:
+            own.setdefault("elites", max(1, min(self.dynamics.elites, own["members"])))
         sections = {name: replace(getattr(self, name), **nested[name]) for name in SECTIONS}
         return replace(self, **top, **sections, named=self.named | set(changes))
 

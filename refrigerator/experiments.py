@@ -8,7 +8,7 @@ from torch import Tensor
 
 from morec.config import DynamicsConfig, RewardConfig
 from morec.paper.rollout import FilteredModel, World
-from morec.runs.stages import reseed
+from morec.paper.training import reseed
 from refrigerator import env, learning, model_update
 from refrigerator.learning import EPOCHS_PER_PHASE, Learned, Tick, inputs, make_world
 

@@ -15,19 +15,19 @@ from torch import Tensor, nn
 from morec import Config, Transitions
 from morec.config import DynamicsConfig, RewardConfig
 from morec.fast.distill import DistilledReward
-from morec.fast.tune import tune
-from morec.paper.algorithm import learn
+from morec.fast.engine import FastEngine
 from morec.paper.buffer import Batch, Rows
 from morec.paper.dynamics import Ensemble
+from morec.paper.engine import using
 from morec.paper.nets import MLP, GaussianMLP, cosine_decay
 from morec.paper.ppo import PPO
 from morec.paper.rollout import FilteredModel, TransitionFilter, World
-from morec.plant.history import Layout
+from morec.paper.training import learn, reseed
 from morec.recipe.calibration import CalibratedReward
 from morec.recipe.fitting import QuickLearner
+from morec.recipe.history import Layout
 from morec.recipe.model import Model
 from morec.recipe.reward import ModelAwareLearner
-from morec.runs.stages import reseed
 from refrigerator import env
 
 Controller = env.Controller
@@ -78,11 +78,11 @@ def fit(
     train, held_out = rows.split(model_config.holdout)
     only_temperature = torch.tensor([1.0, 0.0])
     unfitted = Model(Layout(1, 2), model_config)
-    model = learn(tune(QuickLearner(unfitted, train, held_out, model_config, only_temperature)))
-    reseed(seed, "reward")
-    return Learned(
-        rows, model, learn(tune(ModelAwareLearner(model, train, held_out, reward_config)))
-    )
+    with using(FastEngine()):
+        model = learn(QuickLearner(unfitted, train, held_out, model_config, only_temperature))
+        reseed(seed, "reward")
+        reward = learn(ModelAwareLearner(model, train, held_out, reward_config))
+    return Learned(rows, model, reward)
 
 
 def make_world(model: Ensemble, reward: nn.Module | None = None) -> FilteredModel:

@@ -57,10 +57,10 @@ def over_seeds(setting: Setting, seeds: range, out: Path, draw: bool = False) ->
     }
 
 
-def print_tables(results: dict[str, Any]) -> None:
+def print_tables(results: dict[str, Any], smoke: bool = False) -> None:
     print(f"\n{'':<18}{'return':>16}{'the paper':>11}{'mean error (°C)':>18}{'the paper':>11}")
     for name, (label, _) in figures.STYLES.items():
-        paper = RETURNS.get(name)
+        paper = None if smoke else RETURNS.get(name)
         print(
             f"{label:<18}{summary(results['returns'][name], 1):>16}{paper or '':>11}"
             f"{summary(results['temperature_errors'][name], 2):>18}"
@@ -98,7 +98,11 @@ def main(arguments: list[str] | None = None) -> None:
         else:
             results = over_seeds(SMOKE if args.smoke else Setting(), seeds, args.out, draw=True)
             write_json(args.out / "results.json", stamp | results)
-            print_tables(results)
+            print_tables(results, args.smoke)
+        if args.smoke:
+            print(
+                "\nThis was a smoke run: its figures mean nothing. Leave out --smoke for real ones."
+            )
     except OSError as error:
         sys.exit(f"Cannot write to {args.out} ({error.strerror}). Choose another --out.")
     except KeyboardInterrupt:

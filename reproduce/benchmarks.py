@@ -11,7 +11,7 @@ import numpy as np
 from morec.envs import make_env, make_gym_env
 from morec.errors import MorecError
 from morec.runs.policy import Policy
-from morec.runs.simulate import Simulator
+from morec.scoring.simulate import Simulator
 from morec.tasks import TASKS, normalised_score
 
 EPISODES = 20  # on the robots, where one fall more or less moves a mean of ten by five points

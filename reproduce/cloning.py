@@ -7,13 +7,14 @@ import torch
 from morec.config import Config, flatten
 from morec.data.transitions import Transitions
 from morec.fast.mode import threads
+from morec.paper.training import reseed
 from morec.recipe.settings import settle
 from morec.runs import problem
 from morec.runs.folder import FORMAT_VERSION, Run
 from morec.runs.policy import Policy
 from morec.runs.records import describe
 from morec.runs.sample import split_data
-from morec.runs.stages import arrays_of, reseed
+from morec.runs.stages import arrays_of
 
 
 def cloned_policy(data: Transitions, config: Config) -> Policy:
@@ -22,7 +23,6 @@ def cloned_policy(data: Transitions, config: Config) -> Policy:
     run.record = {"format_version": FORMAT_VERSION, "settings": flatten(config)}
     run.record |= {"data": describe(data), "units": units.to_json()}
     with threads(config.speed.threads), torch.random.fork_rng(devices=[]):
-        reseed(0, "split")
         split = split_data(run, data)
         reseed(config.seed, "clone")
         clone = problem.fit_clone(run, split.train, split.held_out)

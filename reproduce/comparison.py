@@ -1,17 +1,15 @@
 """Our methods against each other, on the same data, fitted model, budget and seeds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
+from morec.scoring.tables import Statistic, Table, bootstrap_interval
 from morec.tasks import TASKS
 from reproduce.stand_ins import STAND_INS
-from reproduce.tables import PAPER, Record, Table
-
-Statistic = Callable[..., Any]
-RESAMPLES = 20_000
+from reproduce.tables import PAPER, Record
 
 
 class DataSet(NamedTuple):
@@ -37,22 +35,6 @@ def score_grid(
 
 def interquartile_mean(scores: np.ndarray, axis: int = -1) -> Any:
     return stats.trim_mean(scores, 0.25, axis=axis)
-
-
-def bootstrap_interval(scores: np.ndarray, statistic: Statistic = np.mean) -> tuple[float, float]:
-    """The 95% percentile interval of a statistic of (sets, seeds), resampling each set's seeds.
-
-    The sets are fixed, so it says nothing of other data. With few seeds it is too narrow. With one
-    seed the sets are resampled instead.
-    """
-    low, high = stats.bootstrap(
-        tuple(scores if scores.shape[1] > 1 else scores.T),
-        lambda *strata, axis: statistic(np.concatenate(strata, axis=axis), axis=axis),
-        n_resamples=RESAMPLES,
-        method="percentile",
-        random_state=0,
-    ).confidence_interval
-    return float(low), float(high)
 
 
 def compare(

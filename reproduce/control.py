@@ -15,11 +15,11 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import morec
 from morec.atomic import write_json
-from morec.runs.export import export
-from morec.runs.exported import OnnxPolicy
+from morec.plant.export import export
+from morec.plant.exported import OnnxPolicy
+from morec.scoring.tables import FORMATS, Table
 from reproduce.common import RESULTS, hardware, run_script
 from reproduce.loops import LOOPS, Loop, Start
-from reproduce.tables import FORMATS, Table
 from reproduce.tuning import linear_twin, mean_errors, tuned_gains
 
 TEST_ROWS, TEST_EPISODES, TEST_SEED = 400, 100, 12345

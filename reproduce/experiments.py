@@ -10,13 +10,14 @@ from typing import Any
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from morec.errors import MorecError
+from morec.scoring.tables import FORMATS, Table
 from morec.tasks import TASKS
 from reproduce import sweep
 from reproduce.benchmarks import NEORL2
 from reproduce.common import RESULTS, run_script
 from reproduce.comparison import DataSet, beside_clones, beside_the_paper, compare
 from reproduce.options import add_sweep_options, slurm_parameters, threads_per_run
-from reproduce.tables import FORMATS, OURS, Record, Table
+from reproduce.tables import OURS, Record
 
 FIT_ONLY = {"sac.epochs": 1, "sac.updates": 1}
 ROBOTS = ("halfcheetah", "hopper", "walker2d")

@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from morec.errors import MorecError
-from morec.runs.diagnose import Bench
 from morec.runs.folder import Run
 from morec.runs.problem import load_actor, load_clone
 from morec.runs.stages import repeatably
+from morec.scoring.diagnose import Bench
 from reproduce.common import RESULTS, run_script
 from reproduce.comparison import score_grid
 from reproduce.experiments import EXPERIMENTS, Experiment

@@ -9,9 +9,9 @@ from scipy.optimize import least_squares
 
 import morec
 from morec.data.windows import Windows
+from morec.report.forecast import forecast
 from morec.runs import problem
 from morec.runs.folder import Run
-from morec.runs.forecast import forecast
 
 ROLES: dict[str, Any] = {"state": ["T1", "T2"], "action": ["Q1"], "target": {"T1": 50}}
 AHEAD = 60  # rows, which are seconds

@@ -18,13 +18,13 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import morec
 from morec.atomic import write_json
 from morec.errors import MorecError, require
-from morec.runs.export import export
+from morec.plant.export import export
 from morec.runs.folder import Run
 from morec.runs.judging import make_judge
 from morec.runs.policy import Policy
 from morec.runs.problem import load_actor, load_clone
-from morec.runs.simulate import find_simulator
 from morec.runs.stages import arrays_of, repeatably
+from morec.scoring.simulate import find_simulator
 from reproduce import heater
 from reproduce.common import hardware, run_script
 from reproduce.plants import PLANTS, Plant

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from morec.errors import MorecError
+from morec.scoring.tables import FORMATS
 from reproduce.common import usable_cores
-from reproduce.tables import FORMATS
 
 
 def add_sweep_options(parser: argparse.ArgumentParser) -> None:

@@ -15,24 +15,23 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import morec
 from morec.atomic import write_json
-from morec.config import RewardConfig
+from morec.config import PAPERS_QUICK_REWARD, RewardConfig
 from morec.errors import MorecError
-from morec.paper.algorithm import learn
 from morec.paper.rollout import pick
+from morec.paper.training import learn, reseed
 from morec.recipe.calibration import CalibratedReward
 from morec.recipe.fitting import QuickLearner
 from morec.recipe.model import Model
 from morec.recipe.reward import ModelAwareLearner
-from morec.recipe.settings import PAPERS_QUICK_REWARD, settle
-from morec.runs import problem, steps
-from morec.runs.diagnose import Bench, ranking
+from morec.recipe.settings import settle
+from morec.runs import problem
 from morec.runs.folder import Run
 from morec.runs.records import describe
 from morec.runs.sample import layout_of, split_data
-from morec.runs.stages import reseed
+from morec.scoring.diagnose import Bench, ranking
+from morec.scoring.tables import FORMATS, Table
 from reproduce import sweep
 from reproduce.common import RESULTS, hardware, run_script
-from reproduce.tables import FORMATS, Table
 
 ROLLOUTS = 40
 SHORT_FITS = (1, 4)  # epochs, beside the run's own model
@@ -55,7 +54,6 @@ def measure(
     """The games' rewards on the same unfiltered rollouts, for each model and policy."""
     if differences := run.differences({}, describe(data)["checksum"]):
         raise MorecError(f"{run.folder} was trained on {differences[0]}. Point --data at its file.")
-    reseed(0, "split")
     split, config, model = split_data(run, data), run.config, problem.load_model(run)
     rows = split.train, split.held_out
     rewards: dict[str, CalibratedReward] = {}
@@ -65,7 +63,7 @@ def measure(
     models = {}
     for short in (replace(config.dynamics, epochs=epochs) for epochs in SHORT_FITS):
         models[short.epochs] = learn(QuickLearner(Model(layout_of(run), short), *rows, short))
-    policies = {"clone": problem.load_clone(run), "learned": steps.load_candidates(run)[-1]}
+    policies = {"clone": problem.load_clone(run), "learned": problem.load_candidates(run)[-1]}
     for epochs, fitted in (models | {config.dynamics.epochs: model}).items():
         bench = Bench(run, fitted)
         for policy, actor in policies.items():

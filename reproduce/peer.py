@@ -18,10 +18,10 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import morec
 from morec.atomic import write_json
 from morec.errors import MorecError
+from morec.scoring.tables import FORMATS
 from reproduce import benchmarks, sweep
 from reproduce.common import RESULTS, hardware, run_script
 from reproduce.experiments import EXPERIMENTS, RANDOM, REAL
-from reproduce.tables import FORMATS
 
 
 def train_peer(data: morec.Transitions, seconds: float, seed: int) -> tuple[Callable, int]:

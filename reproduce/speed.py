@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,20 +27,25 @@ from morec.config import Config
 from morec.errors import MorecError, require
 from morec.fast import probe
 from morec.fast.distill import Distilling, student_of
+from morec.fast.engine import FastEngine
+from morec.fast.mobile import few_draws
 from morec.fast.mode import CHUNK_ROWS, running
-from morec.fast.tune import tune
+from morec.paper import mobile
 from morec.paper.buffer import Rows
+from morec.paper.engine import Engine, using
 from morec.paper.reward import ROUNDS_PER_EPOCH
 from morec.paper.sac import Actor
-from morec.plant.history import Layout
 from morec.progress import say
 from morec.recipe import assembly
+from morec.recipe.history import Layout
 from morec.recipe.model import Model
+from morec.recipe.problem import OwnUnits, Problem
 from morec.recipe.reward import make_reward
+from morec.recipe.rule import Evidence
 from morec.recipe.settings import EXACT, resolve
 from morec.recipe.soft_stop import Usual
-from morec.runs.evaluate import evaluate
 from morec.runs.folder import Run
+from morec.scoring.evaluate import evaluate
 from morec.tasks import TASKS
 from reproduce.common import hardware, run_script
 
@@ -83,20 +89,24 @@ class Epoch:
 
     def __init__(self, algo: Any, changes: dict[str, Any]) -> None:
         config = Config(algo, "paper").override({"rollout.min_reward": 0.0} | changes)
-        self.config = config = resolve(config, TASK, 10**6)
+        self.config = config = resolve(config, TASK, Evidence(10**6))
         self.machine = probe.choose(config.speed, CPU)
         table = torch.randn(100_000, 42)
         table[:, -1] = 0
         rows, model = Rows(table, TASK.sizes[0]), Model(Layout(*TASK.sizes), config.dynamics)
         model.requires_grad_(False).fit_scales(rows[:])
         reward = make_reward(model, config.reward)
-        problem = assembly.Problem(rows, rows[:100], rows, assembly.OwnUnits(torch.ones(18), 0.0))
+        problem = Problem(rows, rows[:100], rows, OwnUnits(torch.ones(18), 0.0))
         usual = Usual.on(rows[:100], model, assembly.filtered_model(problem, model, reward, config))
         self.student = student_of(reward, model, 2) if config.speed.distill else None
         with running(self.machine.precision, self.machine.compiled):
             clone, score = Actor(*TASK.sizes, config.sac.hidden), self.student or reward
-            self.learner = assembly.policy_learner(problem, model, score, clone, usual, config)
-            tune(self.learner, reward, score, mobile_draws=config.speed.mobile_draws)
+            draws = config.speed.mobile_draws
+            penalty = partial(few_draws, draws) if draws < mobile.DRAWS else mobile.uncertainty
+            self.learner = assembly.policy_learner(
+                problem, model, score, clone, usual, config, penalty
+            )
+        self.engine: Engine = FastEngine()
         self.learner.buffer.add(table)
 
     def parts(
@@ -107,15 +117,16 @@ class Epoch:
         s, a, *_ = learner.data.sample(config.rollout.starts)
         learner.rollout = replace(config.rollout, horizon=steps)
         learner.sac.config = replace(config.sac, updates=updates)
-        total = config.rollout.horizon / steps * measure(lambda: learner.generate(s))
-        total += config.sac.updates / updates * measure(lambda: learner.improve(0))
-        if (student := self.student) is not None:
-            total += measure(lambda: student.refresh(s, a))
+        with using(self.engine):
+            total = config.rollout.horizon / steps * measure(lambda: learner.generate(s))
+            total += config.sac.updates / updates * measure(lambda: learner.improve(0))
+            if (student := self.student) is not None:
+                total += measure(lambda: student.refresh(s, a))
         learner.rollout, learner.sac.config = config.rollout, config.sac
         return total
 
     def seconds(self, whole: bool) -> float:
-        with running(self.machine.precision, self.machine.compiled):
+        with running(self.machine.precision, self.machine.compiled), using(self.engine):
             self.parts(timed, 1, 2)  # warm-up, and compilation
             if whole:
                 learner = Distilling(self.learner, self.student) if self.student else self.learner
@@ -213,7 +224,7 @@ def peak_memory() -> int:
 
 def stage_figures(rows: int) -> dict[str, float]:
     """Run this in a fresh process, so that the peak memory is its own."""
-    quick = resolve(Config(), TASK, rows)
+    quick = resolve(Config(), TASK, Evidence(rows))
     short = {"dynamics.epochs": 2, "reward.iterations": 2 * ROUNDS_PER_EPOCH, "sac.epochs": 2}
     config = Config().override(short | {"judge.epochs": 1, "judge.rollouts": 2})
     with tempfile.TemporaryDirectory() as folder:

@@ -161,7 +161,7 @@ class Group:
         return self.reuse or next(fitted, None)
 
     def _figures(self, run: Run) -> dict[str, Any]:
-        from morec.runs.diagnose import diagnose
+        from morec.scoring.diagnose import diagnose
 
         epochs = run.info("policy")
         figures = run.result | {

@@ -8,6 +8,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import morec
 from morec.config import BUDGETS
+from morec.scoring.tables import FORMATS, as_markdown
 from morec.tasks import TASKS, get_task
 from reproduce import sweep, tables
 from reproduce.common import RESULTS, run_script
@@ -67,10 +68,10 @@ def main(arguments: list[str] | None = None) -> None:
     records = sweep.read_results([RESULTS / "runs", args.results])
     suite = args.suite or "d4rl"
     if suite in ("d4rl", "neorl") and args.format == "markdown" and not args.all:
-        print(tables.as_markdown(tables.scores_in_brief(suite, records)))
+        print(as_markdown(tables.scores_in_brief(suite, records)))
         print("* With MOREC. Brackets count seeds. Real is a small sample. See also --all.")
     else:
-        print(tables.FORMATS[args.format](tables.SUITES[suite](records)), end="")
+        print(FORMATS[args.format](tables.SUITES[suite](records)), end="")
     sweep.exit_on(failures)
 
 

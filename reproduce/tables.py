@@ -1,7 +1,5 @@
-"""The paper's tables beside our results, and their output formats."""
+"""The paper's tables beside our results."""
 
-import csv
-import io
 import json
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -10,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from morec.scoring.tables import Table
 from morec.tasks import TASKS
 from refrigerator.summary import summary
 from reproduce.common import RESULTS
 
-Table = list[list[str]]  # the first row is the header
 Record = dict[str, Any]
 
 PAPER = json.loads((Path(__file__).parent / "paper.json").read_text(encoding="utf-8"))
@@ -162,25 +160,3 @@ SUITES: dict[str, Callable[[Sequence[Record]], Table]] = {
     "max-error": max_error,
     "cost": cost,
 }
-
-
-def as_markdown(table: Table) -> str:
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    rows = [table[0], ["-" * width for width in widths], *table[1:]]
-    return "".join(f"| {' | '.join(map(str.ljust, row, widths))} |\n" for row in rows)
-
-
-def as_csv(table: Table) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(table)
-    return text.getvalue()
-
-
-def as_latex(table: Table) -> str:
-    escapes = str.maketrans({"±": r"$\pm$", **{mark: f"\\{mark}" for mark in "_&%#${}"}})
-    lines = [" & ".join(cell.translate(escapes) for cell in row) + r" \\" for row in table]
-    begin = rf"\begin{{tabular}}{{l{'r' * (len(table[0]) - 1)}}}"
-    return "\n".join([begin, lines[0], r"\hline", *lines[1:], r"\end{tabular}", ""])
-
-
-FORMATS = {"markdown": as_markdown, "csv": as_csv, "latex": as_latex}

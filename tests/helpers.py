@@ -6,13 +6,16 @@ import torch
 import morec
 from morec.cli import main
 from morec.config import DynamicsConfig
-from morec.paper.algorithm import learn
 from morec.paper.buffer import Batch, Rows
-from morec.plant.history import Layout
-from morec.recipe.assembly import OwnUnits, Problem, filtered_model, policy_learner
+from morec.paper.sac import Actor
+from morec.paper.training import learn
+from morec.recipe.assembly import filtered_model, policy_learner
 from morec.recipe.clone import clone_policy
 from morec.recipe.fitting import QuickLearner
+from morec.recipe.history import Layout
 from morec.recipe.model import Model
+from morec.recipe.problem import OwnUnits, Problem
+from morec.recipe.rule import Evidence
 from morec.recipe.settings import resolve
 from morec.recipe.soft_stop import Usual
 
@@ -77,14 +80,14 @@ def reward_config(**settings):
 def learner_for(linear, changes, with_reward=True, rows=None, first_rows=None):
     """The policy learner of a run on the linear system, with the default recipe unless changed."""
     config = morec.Config(budget="smoke").override({"rollout.horizon": 4} | changes)
-    config, (data, model, reward) = resolve(config, None, 0), linear
+    config, (data, model, reward) = resolve(config, None, Evidence(4000)), linear
     data, reward = rows or data, reward if with_reward else None
     config = config if with_reward else config.override({"rollout.stop_on": "nothing"})
     torch.manual_seed(1)
     held_out = linear[0][:1000]
     problem = Problem(data, held_out, first_rows or data, OwnUnits(torch.ones(3), 0.0))
     usual = Usual.on(held_out, model, filtered_model(problem, model, reward, config))
-    clone = clone_policy(data, held_out, 2, config.sac.hidden, steps=20)
+    clone = clone_policy(Actor(2, 1, config.sac.hidden), data, held_out, steps=20)
     return policy_learner(problem, model, reward, clone, usual, config)
 
 

@@ -22,6 +22,8 @@ SPELLINGS = (
     ("next_observations", "next_obs"),
     ("terminals", "terminated", "terminations", "is_terminal", "terminal", "done", "dones"),
 )
+MOST_LEVELS = 32  # of a discrete action. Whole numbers with more levels are continuous
+MEANINGS = ("state", "context", "action", "target", "discrete")
 KEYS = {*chain(*SPELLINGS), *boundaries.NAMES, "index", "trajectory_indices", "discrete_action"}
 
 
@@ -33,8 +35,6 @@ def from_arrays(
         next((key for key in keys if key in arrays), keys[0]) for keys in SPELLINGS
     )
     columns, notes, neorl = Columns(arrays, name), [], terminal_key == "done"
-    if np.any(arrays.get("discrete_action", False)):  # d3rlpy 1's mark
-        raise MorecError(f"{name} has discrete actions. Use a data set with continuous ones.")
     obs, actions = columns.matrix(obs_key), columns.matrix(action_key)
     rewards = columns.vector(reward_key)
     marks = [key for key in boundaries.NAMES if key in arrays]
@@ -102,7 +102,48 @@ def from_arrays(
             raise columns.error(next_key, "is unknown on every row. Store the next observations.")
         ends[:-1] |= dropped[1:]
         fields = [array[~dropped] for array in fields]
-    return Transitions(*fields, name=name, task=task.name if task else None, notes=tuple(notes))  # type: ignore[misc,arg-type]
+    data = Transitions(*fields, name=name, task=task.name if task else None, notes=tuple(notes))  # type: ignore[misc,arg-type]
+    # d3rlpy 1 marks discrete actions. Elsewhere their type tells.
+    marked = np.asarray(arrays.get("discrete_action", False), bool).ravel()
+    whole = np.broadcast_to(marked, actions.shape[1]) | (columns.raw(action_key).dtype.kind != "f")
+    few = (i for i in np.flatnonzero(whole) if len(np.unique(actions[:, i])) <= MOST_LEVELS)
+    return with_discrete(data, [] if task else [int(i) for i in few])
+
+
+def with_discrete(data: Transitions, columns: Sequence[int]) -> Transitions:
+    """The data with these actions marked as taking only their logged levels."""
+    names, notes = data.about.get("action") or range(data.actions.shape[1]), []
+    for i in columns:
+        if len(levels := np.unique(data.actions[:, i])) > MOST_LEVELS:
+            raise MorecError(
+                f"{data.name}: the action {names[i]} takes {len(levels)} values, too many to "
+                f"choose among. Round it to at most {MOST_LEVELS}, or treat it as continuous."
+            )
+        listed = ", ".join(f"{level:g}" for level in levels)
+        notes.append(f"The action {names[i]} is discrete, and takes only {listed}.")
+    about = data.about | ({"discrete": list(columns)} if columns else {})
+    return replace(data, about=about, notes=(*data.notes, *notes))
+
+
+def joined(parts: Sequence[Transitions]) -> Transitions:
+    """Several data sets of one system as one."""
+    first, sizes = parts[0], [(x.observations.shape[1], x.actions.shape[1]) for x in parts]
+    for part, size in zip(parts, sizes, strict=True):
+        alike = all(part.about.get(key) == first.about.get(key) for key in MEANINGS)
+        if size != sizes[0] or not alike:
+            raise MorecError(
+                f"{part.name} has {size[0]} observations and {size[1]} actions, and {first.name} "
+                f"has {sizes[0][0]} and {sizes[0][1]}{', of other kinds or names' * (not alike)}. "
+                "Join only rows of the same system."
+            )
+    names = [name for name, x in vars(first).items() if isinstance(x, np.ndarray)]
+    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    return replace(
+        first, **arrays,  # type: ignore[arg-type]
+        task=first.task if len({part.task for part in parts}) == 1 else None,
+        kind=first.kind if len({part.kind for part in parts}) == 1 else "user",
+        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+    )  # fmt: skip
 
 
 def _copied_from_next_episode(

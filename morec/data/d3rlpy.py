@@ -21,6 +21,9 @@ def read_episodes(file: Any, name: str, task: Task | None) -> Transitions:
     if not episodes:
         raise MorecError(f"{name} holds no episodes. Save the data set again.")
     arrays = {key: np.concatenate([episode[key] for episode in episodes]) for key in episodes[0]}
+    # The file does not say whether actions are discrete. d3rlpy takes whole numbers to be.
+    if (arrays["actions"] % 1 == 0).all():
+        arrays["actions"] = arrays["actions"].astype(np.int64)
     return from_arrays(arrays, name, task)
 
 

@@ -7,14 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from morec.data.arrays import from_arrays, without_values
+from morec.data.arrays import from_arrays, joined, without_values
 from morec.data.files import read_arrays, write_arrays
 from morec.data.minari import find_minari, minari_root, read_minari
 from morec.data.oddities import listed
-from morec.data.tables.spec import TableSpec
 from morec.data.transitions import Transitions
 from morec.data.unpack import Content, contents, is_clutter
 from morec.errors import MorecError, nearest, require
+from morec.plant.tables.spec import TableSpec
 from morec.progress import say
 from morec.tasks import TASKS, Task, checked_reference, find_task, get_task, task_in_file_name
 
@@ -37,7 +37,7 @@ def load_dataset(
     reference_returns: Sequence[float] | None = None,
     **columns: Any,
 ) -> Transitions:
-    """Read a task's name, a Minari id, a path, a dict of arrays, or tables (also as a list).
+    """Read a task's name, a Minari id, a path, a dict of arrays, or tables. A list is joined.
 
     `task` names the data's task, and "none" says that it has none; otherwise a file's name may
     tell. Offline and with no cached file, a random task records `regenerated_rows` rows itself.
@@ -58,19 +58,16 @@ def load_dataset(
         if named is not None:
             raise MorecError("A table has no task. Leave out --task; --env names a simulator.")
         require("pandas", "pyarrow", extra="tables")
-        from morec.data.tables.read import read_tables
+        from morec.plant.tables.read import read_tables
 
         names = [str(x) if isinstance(x, str | os.PathLike) else "the data frame" for x in sources]
         data = read_tables(found, names, spec, **functions)
-    elif len(sources) != 1 or len(found) > 1:
-        raise MorecError(
-            f"Got {max(len(sources), len(found))} sources. Give one, or several tables."
-        )
+    elif not sources or any(not isinstance(part, Content) or part.is_table for part in found):
+        raise MorecError(f"Got {len(sources)} sources. Give only tables, or only arrays, to join.")
     else:
-        if found:
-            data = _load_file(found[0], named, guess_task=task is None)
-        else:
-            data = _load_one(sources[0], task, named, offline, regenerated_rows)
+        parts = [_load_file(part, named, guess_task=task is None) for part in found]
+        parts = parts or [_load_one(x, task, named, offline, regenerated_rows) for x in sources]
+        data = parts[0] if len(parts) == 1 else joined(parts)
         if flag := next((key for key in columns if key != "missing"), None):
             raise MorecError(f"{data.name} is not a table. Leave out --{flag.replace('_', '-')}.")
         if spec.missing:
@@ -117,7 +114,7 @@ def _contents_of(sources: list[Any]) -> tuple[list[Any], list[str]]:
         if not isinstance(source, str | os.PathLike):
             return [], []
         path = Path(source).expanduser()
-        if not path.exists() and len(sources) > 1:
+        if not path.exists() and len(sources) > 1 and path.suffix:
             raise MorecError(f"There is no file {str(source)!r}. Check the path.")
         if not path.exists() or find_minari(path) or (path.is_dir() and find_task(str(source))):
             return [], []

@@ -60,11 +60,17 @@ def read_minari(folder: Path, task: Task | None) -> Transitions:
             f"The last observation is missing from {listed(short, 'the group')}: that step is "
             "left out, unless it is terminal."
         )
+    kinds = [
+        (x.dtype.kind != "f", x[0].size) for x in next(iter(stored.values()))["actions"].values()
+    ]
+    arrays["discrete_action"] = np.repeat(*zip(*kinds, strict=True)) & (
+        "Box" not in str(metadata.get("action_space")) or len(kinds) > 1
+    )
     data = from_arrays(arrays, str(folder), task, paired=True)
     with reading(folder / "metadata.json"):
         about = _about(metadata)
     name = str(metadata.get("dataset_id", folder.parent.name))
-    return replace(data, name=name, about=about, notes=(*notes, *data.notes))
+    return replace(data, name=name, about=data.about | about, notes=(*notes, *data.notes))
 
 
 def _metadata(folder: Path) -> dict[str, Any]:
@@ -76,8 +82,6 @@ def _metadata(folder: Path) -> dict[str, Any]:
         else:
             with h5py.File(folder / MAIN_FILE, "r") as file:
                 metadata = dict(file.attrs)
-    if any(kind in str(metadata.get("action_space")) for kind in ("Discrete", "Binary", "Text")):
-        raise MorecError("This Minari data set's actions are not continuous. Use one with a Box.")
     return metadata
 
 

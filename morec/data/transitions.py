@@ -50,6 +50,11 @@ class Transitions:
         """A reading's further columns are given from outside: the context, then set points."""
         return len(self.about.get("state", ())) or self.observations.shape[1]
 
+    @property
+    def can_end(self) -> bool:
+        """Some row is terminal, or a known rule says that one could be."""
+        return bool(self.terminals.any() or self.about.get("can_end"))
+
     @cached_property
     def checksum(self) -> str:
         digest = hashlib.sha256()

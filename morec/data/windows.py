@@ -57,15 +57,20 @@ class Windows:
         given = slice(data.state_count, None)
         next_reading[:, given] = reading[:, given]  # the model does not predict them
         next_reading[:, units.held] = reading[:, units.held]
-        action = units.actions(self._mean(data.actions, first, last))
+        action = self._action(first, last)
         pairs = [reading, action]
         for lag in range(1, self.history):
             earlier = first - lag * self.step
             pairs.append(units.observations(data.observations[earlier]))
-            pairs.append(units.actions(self._mean(data.actions, earlier, earlier + self.step - 1)))
+            pairs.append(self._action(earlier, earlier + self.step - 1))
         reward = units.rewards(self._mean(data.rewards[:, None], first, last))
         columns = [reading, *pairs[2:], action, reward, next_reading, *pairs[:-2]]
         return np.concatenate([*columns, data.terminals[last, None]], axis=1, dtype=np.float32)
+
+    def _action(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """The mean over a control step. For a discrete action, it holds each level's share."""
+        rows = (np.minimum(first + offset, last) for offset in range(self.step))
+        return np.sum([self.units.actions(self.data.actions[x]) for x in rows], axis=0) / self.step
 
     def _mean(self, x: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         total = np.zeros((len(first), x.shape[1]))
@@ -119,7 +124,7 @@ def choose_history(data: Transitions, units: Units, step: int) -> int:
 
     Nonlinear features of the present keep past readings from standing in for a nonlinearity.
     """
-    readings, actions = data.observations.shape[1], data.actions.shape[1]
+    readings, actions = data.observations.shape[1], units.action_width
     longest = min(data.typical_length / step / 5, MOST_COLUMNS / (readings + actions))
     choices = [history for history in HISTORY_CHOICES if history <= longest]
     if len(choices) < 2:

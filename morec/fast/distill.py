@@ -11,10 +11,10 @@ from morec.fast.mode import hot
 from morec.paper.algorithm import PolicyLearner
 from morec.paper.buffer import Batch, Ring
 from morec.paper.nets import MLP, Adam, cosine_decay
+from morec.plant.refine import Refiner
 from morec.recipe.calibration import CalibratedReward
 from morec.recipe.learner import RecipeLearner
 from morec.recipe.model import Model
-from morec.recipe.refine import Refiner
 from morec.recipe.soap import Soap
 
 STATES_PER_REFRESH = 256

@@ -23,7 +23,9 @@ PATIENCE = 100.0  # steps at twice the usual disagreement, after which trust has
 OUTSIDE = 10.0  # a large step outside the logged range counts as so many of those
 KEPT = 2.0  # the odds that a policy which acts as the logs do keeps its return in the unknown
 SHARED_ERROR = 0.12  # of a return's lead over a poor one, for errors that all members make
-TYPICAL_ERROR = 0.1  # of a model, in standard deviations of the readings
+# In standard deviations of the readings: the error of a typical model, and a disagreement that is
+# too small to matter even where it is unusual.
+TYPICAL_ERROR, HARMLESS = 0.1, 0.02
 STRIDE = 5  # steps between two measurements of the disagreement
 AT_ONCE = 8  # policies, which bounds the memory
 
@@ -81,7 +83,9 @@ class Judge:
         [imitation] = self._run([clone.sample])
         # A judge that misses the logs' return with their own behaviour will miss others' too.
         miss = abs(float(_returns(imitation).mean()) - logs.mean_return)
-        self.miss = miss * relative_error(simulation.error) / TYPICAL_ERROR
+        error = max(relative_error(simulation.error), 1e-9)
+        self.miss = miss * error / TYPICAL_ERROR
+        self.allowed = max(simulation.usual, HARMLESS / error)
         self.behaviour = self._trial(imitation)
 
     def _run(self, policies: Sequence[Actor | Policy]) -> list[Episodes]:
@@ -101,11 +105,12 @@ class Judge:
         apart = torch.cat([simulation.disagreement(*rows) for rows in measured])
         apart = apart.view(-1, s.shape[1]).repeat_interleave(STRIDE, dim=0)[: len(s)]
         outside = simulation.limits.beyond(s_next).clamp(0, 1)
-        trusted = trust(apart / simulation.usual - 1, outside)
+        trusted = trust(apart / self.allowed - 1, outside)
         poor = torch.tensor([self.logs.poor.over(simulation.horizon - t) for t in range(len(s))])
         # The mean square distance from the clone's action, in the logged actions' own spread.
         centre, log_spread = self.clone.gaussian(s[::STRIDE, :, : self.clone.seen])
-        distance = ((a[::STRIDE] - centre.tanh()) / log_spread.exp()).square().mean(dim=-1)
+        cloned = simulation.problem.applied(centre.tanh())
+        distance = ((a[::STRIDE] - cloned) / log_spread.exp()).square().mean(dim=-1)
         distance = (distance * alive[::STRIDE]).sum(dim=0) / alive[::STRIDE].sum(dim=0)
         lost = (1 + distance) / (1 + distance + KEPT)
         loss = float((lost * at_risk(alive * r, alive * poor[:, None], trusted)).mean())
@@ -120,7 +125,8 @@ class Judge:
             SHARED_ERROR * abs(plain - float(poor[0])),
         )
         width, unknown = float(np.linalg.norm(errors)), 1 - (alive * trusted).sum() / alive.sum()
-        return Trial(plain - width - loss, plain + width, plain, float(unknown), episodes)
+        high = min(plain + width, max(plain, simulation.problem.best_reward * simulation.horizon))
+        return Trial(plain - width - loss, high, plain, float(unknown), episodes)
 
 
 def _returns(episodes: Episodes) -> np.ndarray:

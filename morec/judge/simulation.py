@@ -10,8 +10,8 @@ from torch import Tensor
 from morec.paper.buffer import Batch
 from morec.paper.rollout import Policy, Step, World
 from morec.paper.sac import Actor
-from morec.recipe.assembly import Problem
 from morec.recipe.model import Model, disagreement
+from morec.recipe.problem import Problem
 
 IGNORANCE = 0.3  # a disagreement, in held-out errors, at which half of a member's spread is noise
 REPLAYED_STEPS = 20
@@ -30,13 +30,13 @@ class Simulation:
 
     problem: Problem
     ensemble: Model
-    members: slice
     trained_in: Model
     horizon: int  # control steps in an episode
     rollouts: int  # episodes per member
 
     def __post_init__(self) -> None:
         held_out = self.problem.held_out
+        self.members = self.ensemble.elites
         self.count = len(range(self.ensemble.members)[self.members])
         self.error = torch.maximum(self.trained_in.error(held_out), self.ensemble.error(held_out))
         self.limits = self.problem.limits(self.error)
@@ -80,11 +80,12 @@ class Simulation:
             return self._step(s, a, self.noise * torch.randn(each, width + 1).repeat(copies, 1))
 
         world = problem.replayed(problem.around(noisy, self.limits, copies))
-        alive, rows, chances = torch.ones(len(s)), [], []
+        rows: list[Tensor] = []
+        alive, chances = torch.ones(len(s)), []
         while len(rows) < self.horizon and alive.max() > 1e-3:
             states = s[:, :width].split(each)
             a = torch.cat([drive(x) for drive, x in zip(drives, states, strict=True)])
-            step = world(s, a)
+            step = world(s, a := problem.applied(a))
             rows.append(Batch(s[:, :width], a, step.r, step.s_next[:, :width], step.ended).pack())
             chances.append(alive)
             # An episode that has ended stays put, or its policy would meet absurd states.

@@ -37,3 +37,10 @@ def outcome(trial: Trial, logs: Logs) -> Outcome:
 def supported(trial: Trial, logs: Logs) -> bool:
     """Whether the logs bear on most of what the policy does, so that its interval should hold."""
     return not logs.doubts and trial.unknown <= MOST_UNKNOWN
+
+
+def against(trial: Trial, other: Trial, logs: Logs) -> Outcome:
+    """How one policy compares with another: clearly only if their intervals are apart."""
+    if trial.high < other.low:
+        return "worse"
+    return "better" if trial.low > other.high and not logs.doubts else "unclear"

@@ -1,5 +1,7 @@
 """Algorithm 1: learn a dynamics reward and a model, then practise in the filtered model."""
 
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -9,36 +11,68 @@ from morec.config import Algo, Config, RolloutConfig
 from morec.paper import mobile
 from morec.paper.buffer import Batch, Ring, Rows
 from morec.paper.dynamics import Ensemble, ModelLearner
+from morec.paper.engine import Current
 from morec.paper.nets import cosine_decay
 from morec.paper.reward import DynamicsReward, RewardLearner
-from morec.paper.rollout import FilteredModel, Rollouts, Score, TransitionFilter, World, roll_out
+from morec.paper.rollout import FilteredModel, Rollouts, Score, World, roll_out
 from morec.paper.sac import SAC, Actor, Critics
+from morec.paper.training import learn, reseed
 
 
 def morec(
-    data: Rows, config: Config, terminated: Score | None = None, r_d: Score | None = None
+    data: Rows,
+    config: Config,
+    terminated: Score | None = None,
+    r_d: Score | None = None,
+    parts: "Parts | None" = None,
 ) -> Actor:
-    """Algorithm 1, with the settings of `Config(recipe="paper")`. `r_d` replaces line 1."""
-    config, sizes = config.filled(), (data.obs_dim, data.action_dim)
-    rollout, (train, held_out) = config.rollout, data.split(config.dynamics.holdout)
-    # Line 1: learn the dynamics reward r^D, by Algorithm 2.
-    r_d = r_d or learn(RewardLearner(DynamicsReward(*sizes, config.reward), train, config.reward))
-    # Line 2: learn the ensemble P, by Eq. 1.
-    model = learn(ModelLearner(Ensemble(*sizes, config.dynamics), train, held_out, config.dynamics))
-    # Eq. 4: r^D chooses among the ensemble's guesses, and stops a rollout under r_min.
-    transition_filter = TransitionFilter(r_d, rollout.kappa, rollout.min_reward)
-    world = FilteredModel(model, transition_filter, terminated, rollout.draws)
-    # Lines 3 to 10: roll out, penalise, and update π and Q.
-    sac = SAC(Actor(*sizes, config.sac.hidden), Critics(*sizes, config.sac), config.sac)
-    return learn(PolicyLearner(data, model, world, sac, rollout, config.algo))
+    """Algorithm 1. `r_d` replaces line 1, and `parts` replaces any of the paper's own parts."""
+    parts = parts or Parts(data, config.as_published(), terminated)
+    with torch.random.fork_rng(devices=[]):
+        # Line 2: learn the ensemble P, by Eq. 1. It comes first, since a reward may build on it.
+        model = parts.learn("dynamics", parts.model_learner)
+        # Line 1: learn the dynamics reward r^D, by Algorithm 2.
+        if not parts.config.filter:
+            r_d = None
+        elif r_d is None:
+            r_d = parts.learn("reward", partial(parts.reward_learner, model))
+        # Lines 3 to 10: roll out in the filtered model of Eq. 4, penalise, and update π and Q.
+        return parts.learn("policy", partial(parts.policy_learner, model, r_d))
 
 
-def learn(learner: Any) -> Any:
-    """Run a learner's epochs until they are over, or one returns None, and take its result."""
-    for epoch in range(learner.epochs):
-        if learner.run_epoch(epoch) is None:
-            break
-    return learner.finish()
+class Parts:
+    """The learners as the paper has them. A recipe overrides some, and so can you."""
+
+    def __init__(self, data: Rows, config: Config, terminated: Score | None = None) -> None:
+        self.data, self.config, self.terminated = data, config, terminated
+        self.sizes = data.obs_dim, data.action_dim
+
+    @cached_property
+    def split(self) -> tuple[Rows, Rows]:
+        """Training rows and held-out ones. They are the same for all seeds."""
+        with torch.random.fork_rng(devices=[]):
+            reseed(0, "split")
+            return self.data.split_stretches(self.config.dynamics.holdout)
+
+    def learn(self, stage: str, make_learner: Callable[[], Any]) -> Any:
+        reseed(self.config.seed, stage)
+        return learn(make_learner(), self.config.seed, stage)
+
+    def model_learner(self) -> nn.Module:
+        config = self.config.dynamics
+        return ModelLearner(Ensemble(*self.sizes, config), *self.split, config)
+
+    def reward_learner(self, model: Any) -> nn.Module:
+        config = self.config.reward
+        return RewardLearner(DynamicsReward(*self.sizes, config), self.split[0], config)
+
+    def policy_learner(self, model: Any, r_d: Any) -> nn.Module:
+        data, config = self.data, self.config
+        world = FilteredModel.of(model, r_d, config, terminated=self.terminated)
+        actor, critics = Actor(*self.sizes, config.sac.hidden), Critics(*self.sizes, config.sac)
+        sac = SAC(actor, critics, config.sac, floor=0.0 if config.algo == "mobile" else None)
+        first = data.episode_starts()
+        return PolicyLearner(data, model, world, sac, config.rollout, config.algo, first)
 
 
 class PolicyLearner(nn.Module):
@@ -52,13 +86,17 @@ class PolicyLearner(nn.Module):
         sac: SAC,
         rollout: RolloutConfig,
         algo: Algo,
+        first_rows: Rows | None = None,
+        mobile_uncertainty: Callable[..., Tensor] = mobile.uncertainty,
     ) -> None:
         super().__init__()
         self.data, self.model, self.world, self.sac = data, model, world, sac
         self.rollout, self.algo, self.epochs = rollout, algo, sac.config.epochs
         capacity = rollout.keep_epochs * rollout.starts * rollout.horizon
         self.buffer = Ring(capacity, data.table.shape[1])  # line 3
-        self.penalise_at_update = algo == "mobile"
+        self.penalise_at_update, self.first_rows = algo == "mobile", first_rows or data
+        self.uncertainty = partial(mobile_uncertainty, model, sac)
+        self.steps = [partial(self._step, with_actor) for with_actor in (False, True)]
 
     def run_epoch(self, epoch: int) -> dict[str, float]:
         """The body of line 4's loop."""
@@ -68,10 +106,17 @@ class PolicyLearner(nn.Module):
         return self.describe(rollouts) | self.improve(epoch)  # line 10
 
     def starts(self) -> Tensor:
-        return self.data.sample(self.rollout.starts).s
+        """Episodes' first states are rare in the data, so a short run may draw them more often."""
+        s = self.data.sample(self.rollout.starts).s
+        if count := int(self.rollout.from_first * len(s)):
+            s[:count] = self.first_rows.sample(count).s
+        return s
 
     def generate(self, starts: Tensor) -> Rollouts:
-        return roll_out(self.world, self.sac.actor.sample, starts, self.rollout.horizon)
+        world, act = (
+            partial(Current.engine.on_rows, f) for f in (self.world, self.sac.actor.sample)
+        )
+        return roll_out(world, act, starts, self.rollout.horizon)
 
     def penalised(self, rollouts: Rollouts) -> Batch:
         """r - β U, with MOPO's U. MOBILE's depends on the critics, so it waits for the update."""
@@ -91,7 +136,10 @@ class PolicyLearner(nn.Module):
         return cosine_decay(epoch / self.epochs)
 
     def update(self, batch: Batch, with_actor: bool) -> Tensor:
-        return self.sac.update(batch, with_actor)
+        return Current.engine.train(self.steps[with_actor], self.sac, *batch)
+
+    def _step(self, with_actor: bool, *batch: Tensor) -> Tensor:
+        return self.sac.update(Batch(*batch), with_actor)
 
     def mixed_batch(self) -> Batch:
         """Rows from D and from B. MOBILE penalises only the latter."""
@@ -104,7 +152,7 @@ class PolicyLearner(nn.Module):
         return Batch.unpack(torch.cat([data.packed(data.positions(real_rows)), rows]), data.obs_dim)
 
     def mobile_penalty(self, s: Tensor, a: Tensor) -> Tensor:
-        return mobile.uncertainty(self.model, self.sac, s, a)
+        return Current.engine.on_rows(self.uncertainty, s, a)
 
     def describe(self, rollouts: Rollouts) -> dict[str, float]:
         step, starts = rollouts.step, self.rollout.starts

@@ -5,6 +5,9 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
+
+FEWEST_STRETCHES, STRETCH_STEPS = 4, 60
 
 
 class Batch(NamedTuple):
@@ -66,6 +69,19 @@ class Rows:
         order = torch.randperm(len(self), device=self.table.device)
         count = max(1, min(holdout, len(self) // 5))
         return self.subset(order[count:] if len(self) > 1 else order), self.subset(order[:count])
+
+    def split_stretches(self, most: int, step: int = 1) -> tuple[Self, Self]:
+        """As `split`, but a tenth, in whole stretches: neighbouring rows can be near copies."""
+        wanted = max(1, min(most, int(0.1 * len(self))))
+        length = max(1, min(STRETCH_STEPS * step, wanted // FEWEST_STRETCHES))
+        stretches = torch.randperm(max(1, len(self) // length), device="cpu")[: wanted // length]
+        held = torch.isin(torch.arange(len(self), device="cpu") // length, stretches)
+        return self.subset(~held | held.all()), self.subset(held)
+
+    def episode_starts(self) -> Self:
+        """The rows that do not begin where the row before them led."""
+        s, _, _, s_next, _ = self[:]
+        return self.subset(F.pad((s[1:] != s_next[:-1]).any(dim=1), (1, 0), value=True))
 
 
 class Ring(nn.Module):

@@ -8,7 +8,10 @@ from torch.nn import functional as F
 
 from morec.config import DynamicsConfig
 from morec.paper.buffer import Batch, Rows
-from morec.paper.nets import MLP, Adam, Standardiser, gaussian_log_density
+from morec.paper.engine import Current
+from morec.paper.nets import MLP, Adam, Standardiser, gaussian_log_density, one_cycle
+
+MOST_PASSES_PER_EPOCH = 5
 
 
 class Ensemble(nn.Module):
@@ -85,7 +88,8 @@ class ModelLearner(nn.Module):
         super().__init__()
         self.rows, self.held_out, self.config = train, held_out[:], config
         self.epochs, self.column_scale = config.epochs, column_scale
-        self.steps = config.steps or -(-len(train) // config.batch_size)
+        one_pass = -(-len(train) // config.batch_size)
+        self.steps = min(config.steps or one_pass, MOST_PASSES_PER_EPOCH * one_pass)
         model.fit_scales(train.spread())
         self.live, self.best = model, copy.deepcopy(model).requires_grad_(False)
         self.optimiser = Adam(model.parameters(), config.lr, config.weight_decay, max_norm=1.0)
@@ -99,20 +103,23 @@ class ModelLearner(nn.Module):
         if 0 < self.config.patience <= self.stale_epochs:
             return None
         for step in range(self.steps):
-            self.optimiser.lr = self.rate((epoch + (step + 0.5) / self.steps) / self.epochs)
+            progress = (epoch + (step + 0.5) / self.steps) / self.epochs
+            self.optimiser.lr = self.config.lr * (
+                one_cycle(progress) if self.config.one_cycle else 1
+            )
             positions = self.rows.positions(self.config.members, self.config.batch_size)
             if self.resample is not None:
                 positions = self.resample.gather(1, positions)
-            loss = self.descend(self.rows.packed(positions))
+            loss = Current.engine.train(self.descend, self, self.rows.packed(positions))
         self._keep_best()
         rmse = self.best_error.sort().values[self.best.elites].mean().sqrt()
         return {"model_loss": float(loss), "holdout_rmse": float(rmse)}
 
-    def rate(self, progress: float) -> float:
-        return self.config.lr
+    def loss(self, batch: Batch) -> Tensor:
+        return model_loss(self.live, batch)
 
     def descend(self, rows: Tensor) -> Tensor:
-        return self.optimiser.descend(model_loss(self.live, Batch.unpack(rows, self.rows.obs_dim)))
+        return self.optimiser.descend(self.loss(Batch.unpack(rows, self.rows.obs_dim)))
 
     @torch.no_grad()
     def _keep_best(self) -> None:

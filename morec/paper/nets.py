@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim.adamw import adamw
 
+from morec.paper.engine import Current
+
 
 class MLP(nn.Module):
     """A perceptron, or a stack of `members` in one batched product: (B, in) -> (K, B, out)."""
@@ -29,18 +31,13 @@ class MLP(nn.Module):
         self.layers = list(zip(self.weights, self.biases, strict=True))
 
     def forward(self, x: Tensor, members: slice | None = None) -> Tensor:
-        shape, single = x.shape[:-1], self.members is None
+        shape, single, engine = x.shape[:-1], self.members is None, Current.engine
         x = x.reshape(-1, x.shape[-1]) if single else x
         for index, (weight, bias) in enumerate(self.layers):
             if members is not None:
                 weight, bias = weight[members], bias[members]
-            x = self.affine(self.activation(x) if index else x, weight, bias)
-        return x.view(*shape, -1) if single else x
-
-    def affine(self, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-        if self.members is None:
-            return torch.addmm(bias, x, weight)
-        return torch.baddbmm(bias, x.expand(len(weight), -1, -1), weight)
+            x = engine.layer(engine.activate(self.activation, x) if index else x, weight, bias)
+        return (x.view(*shape, -1) if single else x).float()
 
 
 class GaussianMLP(nn.Module):
@@ -100,22 +97,28 @@ class Adam(nn.Module):
         gradients = [g.contiguous() for g in torch.autograd.grad(loss, self.trained)]
         with torch.no_grad():
             if self.max_norm is not None:
-                norm = nn.utils.get_total_norm(gradients, foreach=True)
+                norm = nn.utils.get_total_norm(gradients)
                 torch._foreach_mul_(gradients, (self.max_norm / (norm + 1e-6)).clamp(max=1))
             self.step(gradients)
         return loss.detach()
 
-    def step(self, gradients: list[Tensor], **options: object) -> None:
-        settings: dict = {"lr": self.lr, "weight_decay": self.weight_decay, "fused": True} | options
+    def step(self, gradients: list[Tensor]) -> None:
+        settings = Current.engine.adam_options(self)
         adamw(
             self.trained, gradients, self.means, self.squares, [], self.counts,
-            amsgrad=False, beta1=0.9, beta2=0.999, eps=1e-8, maximize=False, **settings,
+            amsgrad=False, beta1=0.9, beta2=0.999, eps=1e-8, maximize=False,
+            weight_decay=self.weight_decay, **settings,
         )  # fmt: skip
 
 
 def cosine_decay(progress: float) -> float:
     """From 1 to 0 as progress goes from 0 to 1."""
     return 0.5 * (1 + math.cos(math.pi * progress))
+
+
+def one_cycle(progress: float) -> float:
+    """A learning rate's share of its peak: it rises for a tenth of the way, then decays to 0."""
+    return min(progress / 0.1, cosine_decay(progress))
 
 
 def gaussian_log_density(x: Tensor, mean: Tensor, log_std: Tensor) -> Tensor:

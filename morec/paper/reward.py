@@ -1,5 +1,7 @@
 """The dynamics reward: Eq. 2, Eq. 3 and Algorithm 2, with networks."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -78,6 +80,8 @@ class RewardLearner(nn.Module):
         self.optimiser = Adam(self.discriminator.parameters(), config.lr)
         inputs, hidden = data.obs_dim + data.action_dim, config.adversary_hidden
         self.adversarial_model = GaussianMLP(inputs, hidden, data.obs_dim)
+        if config.adversary_spread:
+            self.adversarial_model.least_log_std = math.log(config.adversary_spread)
         value = MLP([inputs, *hidden, 1])
         self.adversary = PPO(self.adversarial_model, value, config.adversary_lr, config.value_lr)
 

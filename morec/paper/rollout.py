@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from morec.config import Config
 from morec.paper import mopo
 from morec.paper.buffer import Batch
 from morec.paper.dynamics import Ensemble
@@ -73,6 +74,15 @@ class FilteredModel:
     draws: int = 2  # N
     column_scale: Tensor | float = 1.0  # from the columns of (s', r) to the units of β
     consulted: int | None = None  # the first so many members count in Eq. 6; None is all
+    select: str = "reward"  # or, as ablations, a "random" candidate or the elites' "mean"
+    shows_means: bool = False  # also pass the elites' means to the reward, to spare it the work
+
+    @classmethod
+    def of(cls, model: Ensemble, r_d: Score | None, config: Config, **more: Any) -> Self:
+        rollout, elites = config.rollout, config.dynamics.elites
+        chooser = None if r_d is None else TransitionFilter(r_d, rollout.kappa, rollout.min_reward)
+        more |= {"consulted": None if config.algo == "mopo" else elites}
+        return cls(model, chooser, draws=rollout.draws, select=rollout.select, **more)
 
     def __call__(self, s: Tensor, a: Tensor) -> Step:
         return self.step(s, a, *self.model(s, a, slice(self.consulted)))
@@ -88,10 +98,16 @@ class FilteredModel:
 
     def choose(self, s: Tensor, a: Tensor, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
         """One of the M × N candidates for (s', r), and its dynamics reward."""
-        candidates = self.model.draw(mean, std, self.draws).flatten(0, 1)  # (C, B, S + 1)
+        if self.select == "mean":
+            candidates = mean.mean(dim=0, keepdim=True).clamp(self.model.low, self.model.high)
+        else:
+            candidates = self.model.draw(mean, std, self.draws).flatten(0, 1)  # (C, B, S + 1)
+            if self.select == "random" or self.transition_filter is None:
+                candidates = pick_at_random(candidates)[None]
         if self.transition_filter is None:
-            return pick_at_random(candidates), torch.zeros_like(s[:, 0])
-        choice, score = self.transition_filter.choose(s, a, candidates[..., :-1])
+            return candidates[0], torch.zeros_like(s[:, 0])
+        hints = [mean[..., :-1]] * self.shows_means
+        choice, score = self.transition_filter.choose(s, a, candidates[..., :-1], *hints)
         return pick(candidates, choice), score
 
 

@@ -7,14 +7,8 @@ from torch import Tensor
 
 from morec.paper.rollout import Step, World
 from morec.paper.sac import Actor
-from morec.plant.history import Layout
 from morec.plant.law import Law
-
-
-def last_action(layout: Layout, s: Tensor) -> Tensor:
-    """Zero where the state holds none."""
-    first = 2 * layout.reading_dim
-    return s[:, first : first + layout.action_dim] if layout.history > 1 else 0 * s[:, :1]
+from morec.recipe.history import Layout
 
 
 class Drive:
@@ -22,7 +16,7 @@ class Drive:
 
     def __init__(self, actor: Actor, law: Law, layout: Layout, s: Tensor) -> None:
         self.actor, self.law, self.layout = actor, law, layout
-        self.past, self.last = s[:, layout.reading_dim :], last_action(layout, s)
+        self.past, self.last = s[:, layout.reading_dim :], layout.last_action(s)
         self.last = self.last.expand(len(s), layout.action_dim)
         self.bias = torch.zeros_like(self.last)
 
@@ -47,5 +41,5 @@ class MoveLimited:
     move: Tensor
 
     def __call__(self, s: Tensor, a: Tensor) -> Step:
-        last = last_action(self.layout, s)
+        last = self.layout.last_action(s)
         return self.world(s, a.clamp(last - self.move, last + self.move))

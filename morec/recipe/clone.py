@@ -9,8 +9,9 @@ from torch import Tensor
 from morec.data.transitions import Transitions
 from morec.data.units import Units
 from morec.paper.buffer import Batch, Rows
+from morec.paper.nets import one_cycle
 from morec.paper.sac import Actor
-from morec.recipe.soap import Soap, one_cycle
+from morec.recipe.soap import Soap
 
 BATCH_SIZE, LEARNING_RATE, WEIGHT_DECAY = 256, 6e-3, 0.3
 LEAST_SPREAD = 0.05  # of half the action range: nearly deterministic logs still leave some room
@@ -22,25 +23,29 @@ class Clone(Actor):
 
 
 def clone_policy(
+    actor: Actor,
     train: Rows,
     held_out: Batch,
-    seen: int,
-    hidden: Sequence[int],
     steps: int,
     unread: Sequence[int] = (),
+    choices: Sequence[slice] = (),
 ) -> Actor:
-    """The mode is the median logged action, and the noise is as wide as its held-out residual.
+    """Fit the mode to the median logged action, and the noise to its held-out residual.
 
     Where noisy actions were clipped or squashed, their median is still what the controller meant,
-    while their mean shrinks to the middle. The clone ignores the `unread` columns of a state.
+    while their mean shrinks to the middle. The columns of `choices` do take the mean, which tells
+    how often each level was chosen. The clone ignores the `unread` columns of a state.
     """
-    actor = Clone(seen, train.action_dim, hidden)
+    discrete = torch.zeros(train.action_dim, dtype=torch.bool)
+    for columns in choices:
+        discrete[columns] = True
     first, ignored = actor.gaussian.net.weights[0].data, list(unread)
     optimiser = Soap(actor.parameters(), LEARNING_RATE, WEIGHT_DECAY, max_norm=1.0, carry=True)
     for step in range(steps):
         optimiser.lr = LEARNING_RATE * one_cycle((step + 0.5) / steps)
         s, a, *_ = train.sample(BATCH_SIZE)
-        optimiser.descend((actor.mode(s) - a).abs().mean())
+        error = actor.mode(s) - a
+        optimiser.descend(torch.where(discrete, error.square(), error.abs()).mean())
         first[ignored] = 0
     weight, bias = actor.requires_grad_(False).gaussian.net.layers[-1]
     weight[:, train.action_dim :] = 0
@@ -63,6 +68,7 @@ def exploration(data: Transitions, units: Units) -> float:
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.default_generator.manual_seed(0)
         train, held_out = Rows(Batch(s, a, unused, s, unused).pack(), s.shape[1]).split(len(s))
-        clone = clone_policy(train, held_out[:], s.shape[1], TRIAL_HIDDEN, TRIAL_STEPS)
+        clone = Clone(s.shape[1], a.shape[1], TRIAL_HIDDEN)
+        clone_policy(clone, train, held_out[:], TRIAL_STEPS, choices=units.choices)
     spread = residual(clone, held_out[:])[varied].sum() / varied.sum().clamp(min=1)
     return max(float(spread), LEAST_SPREAD)

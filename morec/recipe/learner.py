@@ -17,6 +17,7 @@ from morec.paper.sac import SAC
 from morec.recipe.anchor import STATES, AnchoredSAC
 from morec.recipe.lookahead import look_ahead
 from morec.recipe.model import Model
+from morec.recipe.problem import Problem
 from morec.recipe.settings import stretched
 from morec.recipe.soft_stop import SoftStop
 from morec.recipe.stop_value import PoorRewards
@@ -54,13 +55,15 @@ class RecipeLearner(PolicyLearner):
         rollout: RolloutConfig,
         algo: Algo,
         *,
-        first_rows: Rows,
+        problem: Problem,
         poor: PoorRewards,
         stop: SoftStop,
-        placed: Callable[[Tensor], Tensor],
+        mobile_uncertainty: Callable[..., Tensor],
     ) -> None:
-        super().__init__(data, model, world, sac, rollout, algo)
-        self.first_rows, self.poor, self.stop, self.placed = first_rows, poor, stop, placed
+        super().__init__(
+            data, model, world, sac, rollout, algo, problem.first_rows, mobile_uncertainty
+        )
+        self.problem, self.poor, self.stop = problem, poor, stop
         self.penalise_at_update &= not sac.config.penalise_once
         lists = sac.config.reach, rollout.doubt_cost
         count = min(self.epochs, max(map(len, lists)))
@@ -101,18 +104,14 @@ class RecipeLearner(PolicyLearner):
         return least + (1 - least) * cosine_decay(self._place(epoch)[1])
 
     def starts(self) -> Tensor:
-        """Episodes' first states are rare in the data, yet a policy must get going from them."""
-        s = super().starts()
-        if count := int(self.rollout.from_first * len(s)):
-            s[:count] = self.first_rows.sample(count).s
-        return self.placed(s)
+        return self.problem.placed(super().starts())
 
     def penalised(self, rollouts: Rollouts) -> Batch:
         config, batch = self.sac.config, super().penalised(rollouts)
         width = self.data.obs_dim  # a replay's place in the logs is no part of a state
         batch = batch._replace(s=batch.s[:, :width], s_next=batch.s_next[:, :width])
         if self.algo == "mobile" and config.penalise_once:  # n steps need each one's penalty
-            r = batch.r - config.beta * self.mobile_penalty(batch.s, batch.a)
+            r = batch.r - config.beta * self.mobile_penalty(batch.s, self.problem.applied(batch.a))
             if isinstance(self.sac, AnchoredSAC):  # any lower, and ending the episode would pay
                 r = torch.maximum(r, batch.r.clamp(max=self.poor.per_step))
             batch = batch._replace(r=r)
@@ -126,9 +125,13 @@ class RecipeLearner(PolicyLearner):
             real = int(STATES * self.sac.config.real_ratio)
             imagined = self.buffer.sample(STATES - real)[:, : self.data.obs_dim]
             s = torch.cat([self.data.sample(real).s, imagined])
-            usual, means = self.stop.usual.disagreement, self.model.elite_means
-            self.sac.anchor(s, lambda s, a: usual.relative_error * usual.excess(means(s, a)))
+            self.sac.anchor(s, self._doubt)
         return super().improve(epoch)
+
+    def _doubt(self, s: Tensor, a: Tensor) -> Tensor:
+        usual = self.stop.usual.disagreement
+        means = self.model.elite_means(s, self.problem.applied(a))
+        return usual.relative_error * usual.excess(means)
 
     def drop_from(self, epoch: int) -> bool:
         """Give up this epoch's candidate and the later ones. Is any left?"""

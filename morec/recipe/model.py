@@ -11,7 +11,7 @@ from torch.nn import functional as F
 from morec.config import DynamicsConfig
 from morec.paper.buffer import Batch
 from morec.paper.dynamics import Ensemble
-from morec.plant.history import Layout
+from morec.recipe.history import Layout
 
 RIDGE = 1e-6
 

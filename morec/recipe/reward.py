@@ -6,6 +6,7 @@ samples, which the filter will meet, and some answer actions that were never log
 """
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -63,8 +64,6 @@ class ModelAwareLearner(RewardLearner):
         if isinstance(self.reward, ResidualReward):
             self.reward.weigh_residuals(model.error(self.held_out))
             self.adversarial_model.least_log_std = math.log(ADVERSARY_LEAST_SPREAD)
-        elif config.adversary_spread:
-            self.adversarial_model.least_log_std = math.log(config.adversary_spread)
 
     @torch.no_grad()
     def transitions(self, s: Tensor, a: Tensor, s_next: Tensor, move: Tensor) -> list[Tensor]:
@@ -107,4 +106,4 @@ class ModelAwareLearner(RewardLearner):
             s, a, *_ = self.held_out
             logits = self.reward.logits_of(s, a, self.model.guesses(s, a, self.draws))
             self.reward.calibrate(logits, self.config.stop_quantile, self.config.stop_margin)
-        return self.reward
+        return cast(CalibratedReward, super().finish())

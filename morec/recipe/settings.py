@@ -6,8 +6,7 @@ for their published settings.
 
 from typing import Any
 
-from morec.config import RETIRED, ROLLOUT_STARTS, Config, LogsConfig
-from morec.data.moves import move_limits
+from morec.config import FROM_FIRST, RETIRED, Config
 from morec.data.roles import with_roles
 from morec.data.transitions import Transitions
 from morec.data.units import Units
@@ -20,7 +19,6 @@ from morec.tasks import LAUNCH_SETTINGS, TASKS, Task
 
 Values = dict[str, Any]
 
-PLAIN_STARTS_FACTOR = 25  # the baselines start 50,000 short rollouts where MOREC starts 2,000
 DOUBT_COST_FROM_SCRATCH = 0.3  # for a published method that is given --rollout.stop-on
 PER_CANDIDATE = ("sac.reach", "rollout.doubt_cost")
 MOBILE_BETA_SHARE = 0.2  # its penalty is a spread of values, which is large beside one reward
@@ -40,7 +38,7 @@ FITTED_PARTS: Values = {
 }
 # Its policy learning.
 CANDIDATES: Values = {
-    "rollout.from_first": 0.15,
+    "rollout.from_first": FROM_FIRST,
     "sac.entropy_backup": False,
     "judge.fall_back": True,
 }
@@ -79,15 +77,6 @@ POLICY_SIZES: Values = {
     "sac.alpha_lr": 1e-2,
     "sac.initial_alpha": 0.003,
 }
-# In a short game a free adversary narrows round a wrong mean. The discriminator then learns that
-# whatever lies far from that mean is real, and its reward rises with the model's error.
-PAPERS_QUICK_REWARD: Values = {
-    "reward.adversary_spread": 1.4,
-    "reward.hidden": (128, 128, 128),
-    "reward.iterations": 2000,
-    "reward.steps": 5,
-    "reward.batch_size": 256,
-}
 
 
 def settle(config: Config, data: Transitions) -> tuple[Config, Units]:
@@ -95,57 +84,51 @@ def settle(config: Config, data: Transitions) -> tuple[Config, Units]:
     for key in sorted(config.chosen().keys() & set(RETIRED)):
         say(f"--{key.replace('_', '-')} no longer acts: the judge now has one estimate.")
     config = config.override(dict.fromkeys(RETIRED))
-    logs, is_table = config.logs, "state" in data.about
+    logs, is_table, has_target = config.logs, "state" in data.about, "target" in data.about
     units = Units.fit(data, logs)
     step = logs.step or (choose_step(data, units) if is_table and logs.history == 1 else 1)
     history = logs.model_history or (choose_history(data, units, step) if is_table else 1)
-    history = max(history, logs.history)
-    if logs.has_memory:  # the state must hold the last action, and the memory a window for free
-        _check_memory(logs, data)
-        history = max(history, 2)
-        config = config.override(
-            {} if "logs.history" in config.chosen() else {"logs.history": history}
-        )
+    # A memory needs the last action in the state, and then has a window for free.
+    history = max(history, logs.history, 2 * logs.has_memory)
+    if logs.has_memory and "logs.history" not in config.chosen():
+        config = config.override({"logs.history": history})
     Windows(data, units, history, step).rows()  # refuses too long a window before any write
-    if config.refine.epochs and "target" not in data.about:
-        raise MorecError("--refine.epochs needs a known reward. Add --target, or leave it out.")
+    has_target &= not units.choices  # a choice has no gradient to refine it along
+    if config.refine.epochs and not has_target:
+        raise MorecError(
+            "--refine.epochs needs a known reward and continuous actions. Add --target, or leave "
+            "it out."
+        )
     anchored = config.recipe == "default" and not config.plain
     spread = exploration(data, units) if anchored else 1.0
     evidence = Evidence(len(data), int(data.terminals.sum()), spread)
-    can_earn, has_target = bool(data.rewards.max() > 0), "target" in data.about
-    config = resolve(config, TASKS.get(data.task or ""), evidence, can_earn, has_target)
+    config = resolve(config, TASKS.get(data.task or ""), evidence, has_target)
+    if config.filter and config.rollout.stop_value == "zero" and data.rewards.max() <= 0:
+        say(
+            "No reward is positive, so a stop that is worth zero pays. "
+            "Try --rollout.stop-value floor."
+        )
     config = config.override({"logs.model_history": history, "logs.step": step})
     return config, with_roles(data, units) if config.logs.study_columns else units
 
 
 def resolve(
-    config: Config,
-    task: Task | None,
-    evidence: Evidence,
-    can_earn: bool = True,
-    has_target: bool = False,
+    config: Config, task: Task | None, evidence: Evidence, has_target: bool = False
 ) -> Config:
-    """`can_earn`: some logged reward is positive."""
     chosen, own_recipe = config.chosen(), config.recipe == "default"
-    as_published = config.plain or not own_recipe
-    fixed: Values = {"filter": False} if config.plain else {}
+    fixed: Values = dict(EXACT) if config.exact else {}
     if own_recipe and config.budget == "quick" and config.logs.fit_budget:
-        fixed |= _sizes(config, evidence, has_target, chosen)
-    if not own_recipe and config.budget == "quick":
-        fixed |= {key: x for key, x in PAPERS_QUICK_REWARD.items() if key not in chosen}
-    if config.rollout.stop_value == "auto":
-        papers = "zero" if task and can_earn else "critic"
-        fixed["rollout.stop_value"] = papers if as_published else "floor"
-    config = config.override(fixed | (EXACT if config.exact else {}))
-    _check(config)
+        fixed = _sizes(config, evidence, has_target, chosen) | fixed
+    config = config.override(fixed)
     values = {"reward.gradient_penalty": 10.0} if config.reward.residual_input else {}
     values |= FITTED_PARTS if own_recipe else {}
-    if as_published:
-        values |= _published(config, task)
-    else:
-        values |= _candidates(config, evidence, has_target)
-    values["sac.own_units"] = task is not None and (as_published or "sac.beta" in chosen)
-    return config.filled(values)
+    if config.plain or not own_recipe:
+        values["sac.own_units"] = task is not None or not own_recipe
+        return _checked(config.as_published(values | _published(config, task)))
+    if config.rollout.stop_value == "auto":
+        config = config.override({"rollout.stop_value": "floor"})
+    values["sac.own_units"] = task is not None and "sac.beta" in chosen
+    return _checked(config.filled(values | _candidates(config, evidence, has_target)))
 
 
 def _sizes(config: Config, evidence: Evidence, has_target: bool, chosen: Values) -> Values:
@@ -153,24 +136,11 @@ def _sizes(config: Config, evidence: Evidence, has_target: bool, chosen: Values)
     if not config.plain:  # a baseline learns from scratch, and keeps the budget's longer run
         sizes |= POLICY_SIZES | evidence.policy_sizes()
         sizes |= TARGET_POLICY_SIZES if has_target else {}
-    if {"dynamics.members", "dynamics.elites"} & set(chosen):
-        del sizes["dynamics.members"], sizes["dynamics.elites"]
-    # A rate that is given without an optimiser's name is Adam's, as it always was.
-    if chosen.get("dynamics.optimiser", "adam" if "dynamics.lr" in chosen else "soap") == "adam":
-        del sizes["dynamics.optimiser"], sizes["dynamics.lr"], sizes["dynamics.weight_decay"]
+    if chosen.get("dynamics.optimiser") == "adam":  # SOAP's rate and decay would not suit it
+        del sizes["dynamics.lr"], sizes["dynamics.weight_decay"]
+    sizes["dynamics.members"] = max(sizes["dynamics.members"], chosen.get("dynamics.elites", 0))
+    sizes["dynamics.elites"] = chosen.get("dynamics.members", sizes["dynamics.elites"])
     return {key: value for key, value in sizes.items() if key not in chosen}
-
-
-def _check_memory(logs: LogsConfig, data: Transitions) -> None:
-    count, targets = data.actions.shape[1], len(data.about.get("target", ()))
-    move_limits(logs.max_move, data.about.get("action") or [f"action_{i}" for i in range(count)])
-    if logs.integral and not targets:
-        raise MorecError("--integral removes the offset from a set point. Add --target.")
-    if logs.integral and targets > count:
-        raise MorecError(
-            f"--integral cannot hold {targets} targets with {count} action{'s' * (count > 1)}. "
-            "Name fewer targets, or leave it out."
-        )
 
 
 def stretched(values: tuple[float, ...], count: int) -> tuple[float, ...]:
@@ -178,7 +148,7 @@ def stretched(values: tuple[float, ...], count: int) -> tuple[float, ...]:
     return tuple(values[-(-(index + 1) * len(values) // count) - 1] for index in range(count))
 
 
-def _check(config: Config) -> None:
+def _checked(config: Config) -> Config:
     rollout = config.rollout
     if rollout.soft_stop and rollout.stop_value == "critic":
         raise MorecError(
@@ -193,6 +163,7 @@ def _check(config: Config) -> None:
     reach = config.sac.reach
     if reach and min(reach) == 0 < max(reach):
         raise MorecError("--sac.reach mixes 0 with other values. Give 0 alone, or positive ones.")
+    return config
 
 
 def _candidates(config: Config, evidence: Evidence, has_target: bool) -> Values:
@@ -204,7 +175,7 @@ def _candidates(config: Config, evidence: Evidence, has_target: bool) -> Values:
         values["sac.target_entropy"] = -1.0
     if given := config.sac.reach or rollout.doubt_cost:  # the user's list counts the candidates
         values |= {key: stretched(values[key], len(given)) for key in PER_CANDIDATE}
-    if rollout.soft_stop is not None:
+    if rollout.soft_stop:
         values |= {"rollout.doubt_cost": (0.0,), "rollout.stop_on": "nothing"}
     if config.algo == "mobile":  # n steps need each one's penalty
         values["sac.beta"] *= MOBILE_BETA_SHARE
@@ -218,11 +189,6 @@ def _published(config: Config, task: Task | None) -> Values:
     mopo = config.algo == "mopo"
     if config.rollout.stop_on not in (None, "nothing"):
         values["rollout.doubt_cost"] = (DOUBT_COST_FROM_SCRATCH,)
-    if config.plain:
-        values["rollout.starts"] = PLAIN_STARTS_FACTOR * ROLLOUT_STARTS[config.budget]
-        values["rollout.horizon"] = 5
-    elif config.budget == "quick":  # of so few rollouts, hardly any would begin as an episode does
-        values["rollout.from_first"] = CANDIDATES["rollout.from_first"]
     if task is None:
         return values
     if config.plain:

@@ -8,16 +8,10 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from morec.paper.nets import Adam, cosine_decay
+from morec.paper.nets import Adam
 
 BETA_1, BETA_2, COVARIANCE_DECAY = 0.95, 0.99, 0.95
 STEPS_PER_COVARIANCE, STEPS_PER_BASIS = 4, 40
-WARM_UP = 0.1  # share of a one-cycle schedule
-
-
-def one_cycle(progress: float) -> float:
-    """A learning rate's share of its peak: it rises, and then decays to zero."""
-    return min(progress / WARM_UP, cosine_decay(progress))
 
 
 class Soap(Adam):
@@ -39,7 +33,7 @@ class Soap(Adam):
         self.carry = carry
         self.bases = nn.ModuleList(_Basis(p) if p.shape[-2] > 1 else None for p in self.trained)  # type: ignore[misc]
 
-    def step(self, gradients: list[Tensor], **options: object) -> None:
+    def step(self, gradients: list[Tensor]) -> None:
         t = int(self.counts[0].add_(1))
         rate = self.lr * (1 - BETA_2**t) ** 0.5 / (1 - BETA_1**t)
         state = zip(self.trained, gradients, self.means, self.squares, self.bases, strict=True)

@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from morec.paper.buffer import Batch
-from morec.paper.rollout import Step
+from morec.paper.rollout import FilteredModel, Step
 from morec.recipe.model import Model, disagreement, relative_error
-from morec.recipe.selection import Selection
 
 STOP_QUANTILE, STOP_MARGIN = 0.995, 3.0  # a rollout ends at this multiple of that disagreement
 
@@ -53,7 +52,7 @@ class Usual(NamedTuple):
 
     @staticmethod
     @torch.no_grad()
-    def on(held_out: Batch, model: Model, world: Selection) -> "Usual":
+    def on(held_out: Batch, model: Model, world: FilteredModel) -> "Usual":
         s, a, *_ = (x[:: 1 + len(x) // 2000] for x in held_out)
         step, apart = (
             world(s, a),
@@ -64,7 +63,7 @@ class Usual(NamedTuple):
 
 
 @dataclass(kw_only=True)
-class SoftStop(Selection):
+class SoftStop(FilteredModel):
     usual: Usual
     stop_on: str  # "reward", "disagreement", "both" or "nothing"
     cost: Tensor  # per unit of doubt. The learner lowers it from one candidate to the next

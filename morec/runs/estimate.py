@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,8 @@ from torch import Tensor
 from morec.data.columns import needs_float64
 from morec.errors import MorecError
 from morec.judge.verdict import outcome, supported
-from morec.plant.drive import last_action
-from morec.runs.exported import OnnxPolicy
 from morec.runs.folder import Run
 from morec.runs.judging import in_own_units, make_judge
-from morec.runs.policy import Policy
 from morec.runs.sample import layout_of
 
 MOST_CLIPPED = 0.05  # the mean excess of an action over its limits, in half ranges
@@ -34,15 +32,18 @@ class Estimate(dict[str, Any]):
         return self[name]
 
 
-def estimate(run: str | os.PathLike[str], policies: Mapping[str, Any]) -> dict[str, Estimate]:
+def estimate(
+    run: str | os.PathLike[str], policies: Mapping[str, Any], **functions: Callable[..., Any]
+) -> dict[str, Estimate]:
     """Estimate each policy's return in an episode, from the logs of this run alone.
 
     A policy maps readings (N, S) to actions (N, A). One with a memory has a `controller()` that
-    returns such a function, which is then called once per logged row of N episodes.
+    returns such a function, which is then called once per logged row of N episodes. A run that
+    was trained with a `reward_fn` or a `termination_fn` needs them again.
     """
     if not isinstance(policies, Mapping):
         raise MorecError('Give the policies by name, as in estimate(run, {"mine": policy}).')
-    opened = Run(run)
+    opened = Run(run, **functions)
     drivers = [_Driver(opened, name, policy) for name, policy in policies.items()]
     judge, own = make_judge(opened), in_own_units(opened)
     return {
@@ -86,12 +87,12 @@ class _Driver:
         # The model blurs a column that is only ever on or off, and a rule may test for either.
         readings = np.where(self.switches, np.where(2 * readings > low + high, high, low), readings)
         rows = self.run.config.logs.step if self.remembers else 1
-        asked = units.actions(np.mean([self._ask(s, readings) for _ in range(rows)], axis=0))
+        asked = np.mean([units.actions(self._ask(s, readings)) for _ in range(rows)], axis=0)
         self.clipped.append(float((np.abs(asked) - 1).clip(min=0).mean()))
         return torch.tensor(asked.clip(-1, 1), dtype=torch.float32)
 
     def _ask(self, s: Tensor, readings: np.ndarray) -> np.ndarray:
-        wanted, name = (len(s), self.layout.action_dim), f"The policy {self.name!r}"
+        wanted, name = (len(s), self.run.data.action_dim), f"The policy {self.name!r}"
         try:
             with torch.random.fork_rng(devices=[]):  # its own draws must not shift the judge's
                 torch.default_generator.manual_seed(len(self.clipped))
@@ -113,7 +114,10 @@ class _Driver:
         return actions
 
     def _begin(self, s: Tensor) -> Any:
-        if isinstance(self.policy, Policy | OnnxPolicy) and self.layout.history > 1:
-            applied = self.run.units.own_actions(last_action(self.layout, s).numpy())
-            return self.policy.controller(applied)
+        takes_over = (
+            self.remembers and "last_action" in signature(self.policy.controller).parameters
+        )
+        if takes_over and self.layout.history > 1:
+            applied = self.run.units.own_actions(self.layout.last_action(s).numpy())
+            return self.policy.controller(last_action=applied)
         return self.policy.controller() if self.remembers else self.policy

@@ -4,7 +4,8 @@ import csv
 import io
 import json
 import os
-from collections.abc import Iterator, Mapping
+import zlib
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -13,16 +14,20 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 from safetensors import SafetensorError, safe_open
-from safetensors.numpy import save_file
+from safetensors.numpy import save
 
 from morec.atomic import PARTIAL, replacing, write_json, write_text
 from morec.config import Config, flatten
 from morec.data.units import Units
 from morec.errors import MorecError
 from morec.fast.machine import Machine
+from morec.runs import formats
 from morec.runs.records import DataRecord
 
+Functions = Mapping[str, Callable[..., Any]]
 FORMAT_VERSION = 3
+FUNCTIONS = ("reward_fn", "termination_fn", "dynamics_reward")
+RESUME = "Give its train command again to resume."
 LOCK = ".lock"
 RECORD_KEYS = ("settings", "machine", "data", "units")
 METRICS_FILES = {
@@ -37,8 +42,20 @@ METRICS_FILES = {
 class Run:
     """A run folder. `train` returns one, and it works wherever a path does."""
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    def __init__(self, folder: str | os.PathLike[str], **functions: Any) -> None:
+        """It also carries the user's own functions, which no folder can hold."""
         self.folder = Path(folder).expanduser()
+        given = {name: function for name, function in functions.items() if function is not None}
+        for name, function in given.items():
+            if name not in FUNCTIONS or not callable(function):
+                raise MorecError(
+                    f"Cannot use {name}. Give {' or '.join(FUNCTIONS)} as a function of "
+                    "(observations, actions, next_observations)."
+                )
+        self.functions: Functions = {
+            **(folder.functions if isinstance(folder, Run) else {}),
+            **given,
+        }
 
     def __fspath__(self) -> str:
         return str(self.folder)
@@ -50,12 +67,24 @@ class Run:
     def result(self) -> dict[str, Any]:
         """The contents of result.json."""
         if not self.finished:
-            raise MorecError(
-                f"{self.folder} is unfinished. Give its train command again to resume."
-            )
-        result = self._read_json("result.json")
-        # Earlier formats only said whether a policy was better.
-        return {"outcome": "better" if result.get("better") else "unclear"} | result
+            raise MorecError(self.cannot_resume or f"{self.folder} is unfinished. {RESUME}")
+        return formats.verdict(self._read_json("result.json"))
+
+    @property
+    def cannot_resume(self) -> str | None:
+        """Why an unfinished run cannot be resumed, and what to do instead."""
+        if self.format_version > 1 or self.finished:
+            return None
+        return (
+            f"{self.folder} was left unfinished by morec 0.1, which learned in another way. Train "
+            f"into another --out, adding --start-from {self.folder} to keep what it learned. To "
+            "finish it as it began, use morec at commit 83a29f8."
+        )
+
+    @property
+    def needs(self) -> list[str]:
+        """The names of the user's functions that it was trained with."""
+        return list(self.record.get("needs", ()))
 
     @property
     def delivers_clone(self) -> bool:
@@ -134,29 +163,36 @@ class Run:
 
     def save(self, name: str, arrays: Mapping[str, np.ndarray], info: Any = None) -> None:
         """Store arrays, and any JSON value beside them."""
-        metadata = {"morec": json.dumps({"format_version": FORMAT_VERSION, "info": info})}
+        contiguous = {key: np.asarray(array, order="C") for key, array in arrays.items()}
+        about = {"format_version": FORMAT_VERSION, "info": info}
+        about |= {"checksum": _checksum(contiguous, info)}
         with replacing(self.path(name)) as temporary:
-            contiguous = {key: np.asarray(array, order="C") for key, array in arrays.items()}
-            save_file(contiguous, temporary, metadata)
+            temporary.write_bytes(save(contiguous, {"morec": json.dumps(about)}))
 
     def load(self, name: str) -> dict[str, np.ndarray]:
-        with self._opened(name) as file:
-            return {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+        with self._opened(formats.file_of(self, name)) as file:
+            arrays = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+            about = json.loads(file.metadata()["morec"])
+            if "checksum" in about and about["checksum"] != _checksum(arrays, about["info"]):
+                raise ValueError("its checksum is wrong, so it has been damaged")
+            for key, array in arrays.items() if "checksum" not in about else ():
+                may_be_infinite = key.endswith(("low", "high", "best_error"))
+                if (np.isnan(array) if may_be_infinite else ~np.isfinite(array)).any():
+                    raise ValueError(f"'{key}' holds NaN or infinity, so it has been damaged")
+        return formats.arrays(self, name, arrays)
 
     def info(self, name: str) -> Any:
-        with self._opened(name) as file:
-            return json.loads(file.metadata()["morec"])["info"]
+        with self._opened(formats.file_of(self, name)) as file:
+            return formats.info(self, name, json.loads(file.metadata()["morec"])["info"])
 
     @contextmanager
     def _opened(self, name: str) -> Iterator[Any]:
         if not self.path(name).exists() and not self.finished:
-            raise MorecError(
-                f"{self.folder} has no {name} yet. Give its train command again to resume."
-            )
+            raise MorecError(self.cannot_resume or f"{self.folder} has no {name} yet. {RESUME}")
         try:
             with safe_open(self.path(name), framework="numpy") as file:
                 yield file
-        except (SafetensorError, OSError, KeyError, TypeError) as error:
+        except (SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
             raise self.damaged(self.path(name).name, error) from error
 
     def write_metrics(self, stage: str, rows: list[dict[str, float]]) -> None:
@@ -206,3 +242,10 @@ class Run:
             for key, value in settings.items()
             if stored[key] != value and key != "speed.threads"  # a run keeps its first thread count
         ]
+
+
+def _checksum(arrays: Mapping[str, np.ndarray], info: Any) -> int:
+    total = zlib.crc32(json.dumps(info).encode())
+    for key, array in sorted(arrays.items()):
+        total = zlib.crc32(array.tobytes(), zlib.crc32(f"{key}{array.shape}".encode(), total))
+    return total

@@ -9,30 +9,25 @@ from morec.judge import verdict
 from morec.judge.estimate import Judge, Logs, Trial
 from morec.judge.simulation import Simulation
 from morec.paper.sac import Actor
+from morec.progress import say
 from morec.recipe.clone import residual
 from morec.recipe.stop_value import PoorRewards
-from morec.runs import problem
+from morec.runs import problem, stand_ins
+from morec.runs.extension import extension_of
 from morec.runs.folder import Run
-from morec.runs.sample import held_out_stretches, load_episodes, load_loop, load_sample
-from morec.runs.stages import repeatably
+from morec.runs.sample import held_out_stretches, load_episodes, load_sample
+from morec.runs.stages import arrays_of, repeatably
 from morec.runs.summary import OUTCOMES, against_the_logs, reason
-from morec.runs.tracking import doubts_about_loop, with_plant_figures
 
 FEWEST_ROWS = 200
 LEAST_OWN_VARIATION = 0.03  # of an action's spread, that the state must leave unexplained
 
 
 def make_simulation(run: Run) -> Simulation:
-    """A run of format 1 has no second ensemble. Its members that made no rollouts stand in."""
-    config, model = run.config, problem.load_model(run)
-    if run.format_version == 1:
-        spare = config.dynamics.members > config.dynamics.elites
-        ensemble, members = model, slice(config.dynamics.elites * spare, None)
-    else:
-        ensemble, members = problem.load_judge_model(run), slice(None)
+    config, model, ensemble = run.config, problem.load_model(run), problem.load_judge_model(run)
     horizon = -(-load_episodes(run).rows // config.logs.step)
     setting = problem.make_problem(run, load_sample(run, "rows"), for_judge=True)
-    return Simulation(setting, ensemble, members, model, horizon, config.judge.rollouts)
+    return Simulation(setting, ensemble, model, horizon, config.judge.rollouts)
 
 
 def _scale_and_shift(run: Run) -> tuple[float, float]:
@@ -77,7 +72,7 @@ def verdict_on(run: Run, judge: Judge, trials: Sequence[Trial], fall_back: bool)
             "estimated_return_interval": [own(trial.low), own(trial.high)],
         }
 
-    figures = {
+    figures: dict[str, Any] = {
         "outcome": outcome,
         "better": outcome == "better",
         "delivered": "learned" if choice else "clone",
@@ -96,40 +91,58 @@ def verdict_on(run: Run, judge: Judge, trials: Sequence[Trial], fall_back: bool)
         "distrusted_share": delivered.unknown,
         "supported": not logs.doubts,
     }
-    figures = with_plant_figures(
-        run, figures | {"reason": reason(figures, logs.doubts)}, judge, delivered
-    )
+    if run.data.terminals and (run.data.about.state or run.units.reward_shift):
+        steps, alive = delivered.episodes
+        figures["estimated_trip_rate"] = float((alive * steps.terminal).sum(dim=0).mean())
+        figures["logged_trip_rate"] = load_episodes(run).ended
+    if run.path("previous").exists():
+        figures["candidates"][-1]["name"] = "previous policy"
+        against = verdict.against(delivered, trials[-1], logs)
+        figures["previous"] = {"outcome": against, **returns(trials[-1])}
+    figures["reason"] = reason(figures, logs.doubts)
+    figures = extension_of(run).figures(run, figures, judge, delivered)
     words = OUTCOMES[outcome], against_the_logs(figures), figures["reason"]
     return figures | {"verdict": " ".join(words)}
 
 
+def deliver(run: Run) -> dict[str, Any]:
+    """Choose among the candidates and the clone, and store the choice as the run's policy."""
+    say("Judging the candidates.")
+    judge = make_judge(run)
+    actors = [judge.clone, *problem.load_candidates(run)]
+    figures = verdict_on(run, judge, judge.estimate(actors), run.config.judge.fall_back)
+    choice = figures["candidate"] or 0
+    run.save("verdict", {"candidate": np.array([choice])}, figures)
+    run.save("policy", arrays_of(actors[choice]), run.info("candidates"))
+    return figures
+
+
 def verdict_of(run: Run) -> dict[str, Any]:
     """The stored verdict. A run that has none, being unfinished or of format 1, is judged now."""
-    if run.finished and run.format_version > 1:
-        return {"outcome": run.result["outcome"], **run.info("verdict")}
-    judge = make_judge(run)
-    trials = judge.estimate([judge.clone, problem.load_actor(run)])
-    figures = verdict_on(run, judge, trials, fall_back=False)
+    if run.finished and not stand_ins.needed(run):
+        return dict(run.info("verdict"))
+    actor, judge = problem.load_actor(run), make_judge(run)
+    figures = verdict_on(run, judge, judge.estimate([judge.clone, actor]), fall_back=False)
     if not run.finished:
-        unfinished = "The run is unfinished, so nothing is delivered yet. Its latest policy:"
-        figures["verdict"] = f"{unfinished} {figures['outcome']}. {against_the_logs(figures)}"
+        words = "The run is unfinished, so this is its latest policy.", against_the_logs(figures)
+        figures |= {"delivered": None, "reason": words[0], "verdict": " ".join(words)}
     return figures
 
 
 def _doubts(run: Run, simulation: Simulation, clone: Actor) -> list[str]:
-    data, units, doubts = run.data, run.units, []
+    data, units, doubts = run.data, run.units, stand_ins.doubts(run)
     names, varied = np.array(data.action_names), np.array(data.action_varied)
     fixed = ~varied & ((units.action_high > units.action_low) | ~varied.any())
     if fixed.any():
         doubts.append(
             f"The action {', '.join(names[fixed])} never varied, so its effect is unknown: vary it."
         )
-    if (loop := load_loop(run)) is not None:
-        doubts += doubts_about_loop(run, loop)
+    if (own := extension_of(run).doubts(run)) is not None:
+        doubts += own
     else:
         rows = simulation.problem.data[:]
-        share = residual(clone, rows) / rows.a.std(dim=0, correction=0)
-        if (tied := varied & (share < LEAST_OWN_VARIATION).numpy()).any():
+        share = (residual(clone, rows) / rows.a.std(dim=0, correction=0)).numpy()
+        if (tied := varied & (units.by_action(share) < LEAST_OWN_VARIATION)).any():
             doubts.append(
                 f"The action {', '.join(names[tied])} follows from the readings, so the logs "
                 "cannot show what another would do: log some steps or small random changes of it."
@@ -143,6 +156,4 @@ def _doubts(run: Run, simulation: Simulation, clone: Actor) -> list[str]:
             )
     if data.transitions < FEWEST_ROWS:
         doubts.append(f"{data.transitions} rows are too few: log at least {FEWEST_ROWS}.")
-    if simulation.ensemble is simulation.trained_in and not simulation.members.start:
-        doubts.append("The policy trained on every ensemble member: train it again.")
     return doubts

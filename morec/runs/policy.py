@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from morec.errors import MorecError
+from morec.plant.controller import Controller
+from morec.plant.laws import covered_range, law_of
 from morec.progress import say
-from morec.runs.controller import Controller
 from morec.runs.folder import Run
-from morec.runs.laws import covered_range, law_of
 
 
 def checked_rows(values: Any, width: int, what: str, finite: bool = True) -> np.ndarray:
@@ -54,8 +54,11 @@ class Policy:
                 "With --max-move or --integral, an action depends on earlier ones. Call "
                 "act = policy.controller(last_action) once, and act(reading) on every row."
             )
-        width = len(self._controller.layers[0][0])
-        return self._controller.stateless(np, checked_rows(observations, width, "observations"))
+        units = self._controller.units
+        width = self.history * (len(units.obs_mean) + len(units.action_low)) - len(units.action_low)
+        actions = self._controller.stateless(np, checked_rows(observations, width, "observations"))
+        whole = all(own and all(x % 1 == 0 for x in own) for own in units.all_levels)
+        return actions.astype(np.int64) if whole else actions
 
     def outside_logs(self, readings: Any) -> np.ndarray:
         """For each reading, whether a value is missing or lies outside what the logs covered."""
@@ -80,16 +83,19 @@ class Running:
         self._action = (units.action_low + units.action_high) / 2
         if self._known:
             self._action = checked_rows(last_action, len(self._action), "last action")
-        self._reading = self._memory = np.empty(0)
+        self._reading = self._memory = self._asked = np.empty(0)
+        self.outside_logs: Any = False
 
-    @property
-    def outside_logs(self) -> Any:
-        return self._policy.outside_logs(self._reading)[()] if self._calls else False
-
-    def __call__(self, reading: Any) -> np.ndarray:
+    def __call__(self, reading: Any, applied: Any = None) -> np.ndarray:
+        """`applied` is the action that was really applied since the last call."""
         policy, controller = self._policy, self._policy._controller
         width, stateless = controller.covered.shape[1], controller.law is None
         reading = checked_rows(reading, width, "readings", finite=stateless).copy()
+        if applied is not None:
+            self._action, self._known = (
+                checked_rows(applied, self._action.shape[-1], "applied actions"),
+                True,
+            )
         if self._calls == 0:
             self._begin(reading)
         elif reading.shape != self._reading.shape:
@@ -97,14 +103,28 @@ class Running:
                 f"This controller began with readings of shape {self._reading.shape}, not "
                 f"{reading.shape}. Make a new one."
             )
+        elif applied is not None:
+            self._remember(self._action)
         if not stateless:
-            self._action, self._memory, _ = controller.advance(np, reading, self._memory)
-        elif self._calls % policy.step == 0:
-            self._action = policy(np.concatenate([reading, self._memory], axis=-1))
-            window = np.concatenate([reading, self._action, self._memory], axis=-1)
-            self._memory = window[..., : self._memory.shape[-1]]
-        self._calls, self._reading = self._calls + 1, reading
-        return self._action.copy()
+            self._asked, self._memory, flag = controller.advance(np, reading, self._memory)
+        else:
+            flag = controller.outside(np, reading)
+            if self._calls % policy.step == 0:
+                self._asked = policy(np.concatenate([reading, self._memory], axis=-1))
+                window = np.concatenate([reading, self._asked, self._memory], axis=-1)
+                self._memory = window[..., : self._memory.shape[-1]]
+        self._calls, self._reading, self.outside_logs = self._calls + 1, reading, flag[..., 0][()]
+        return self._asked.copy()
+
+    def _remember(self, action: np.ndarray) -> None:
+        """Put this in place of the last action that was asked for."""
+        controller, count = self._policy._controller, action.shape[-1]
+        newest = len(controller.units.obs_mean)  # where a window of the past holds its last action
+        if controller.law is not None:
+            self._memory[..., :count], self._memory[..., count] = action, 1
+            newest, action = newest + 2 * count + 3, controller.units.actions(action)
+        if controller.history > 1:
+            self._memory[..., newest : newest + count] = action
 
     def _begin(self, reading: np.ndarray) -> None:
         controller, rows, count = (
@@ -125,29 +145,31 @@ class Running:
 
 def actor_arrays(run: Run) -> dict[str, np.ndarray]:
     """The delivered policy's weights; of an unfinished run, those of its last checkpoint."""
-    if run.path("policy").exists() or not run.path("policy-checkpoint").exists():
+    unjudged = [x for x in ("policy-checkpoint", "candidates") if run.path(x).exists()]
+    if run.path("policy").exists() or run.finished or not unjudged:
         return run.load("policy")
     say(f"{run.folder} is unfinished: this is the policy of its last checkpoint.")
+    if unjudged == ["candidates"]:
+        return candidate_arrays(run)[-1]
     prefix, arrays = "sac.actor.", run.load("policy-checkpoint")
     return {key.partition(prefix)[2]: x for key, x in arrays.items() if prefix in key}
 
 
 def candidate_arrays(run: Run) -> list[dict[str, np.ndarray]]:
-    """The weights of each learned policy, from the most cautious one. Format 1 learned only one."""
-    if run.format_version == 1:
-        return [run.load("policy")]
+    """Each learned policy's weights, from the most cautious. A previous run's comes last."""
     candidates: dict[int, dict[str, np.ndarray]] = {}
     for key, array in run.load("candidates").items():
         index, _, name = key.partition(".")
         candidates.setdefault(int(index), {})[name] = array
-    refined = [run.load("refine")] if run.path("refine").exists() else []
-    return [candidates[index] for index in sorted(candidates)] + refined
+    further = [run.load(name) for name in ("refine", "previous") if run.path(name).exists()]
+    return [candidates[index] for index in sorted(candidates)] + further
 
 
 def load_policy(folder: str | os.PathLike[str], candidate: int | str | None = None) -> Policy:
     """The policy that a run delivered, or its candidate of this number from 1, or its "clone"."""
     run = Run(folder)
-    has_clone = run.format_version > 1  # a folder that is no run says so here
+    run.record  # noqa: B018 (a folder that is no run says so first)
+    has_clone = run.path("clone").exists()
     try:
         if candidate is None:
             return Policy(actor_arrays(run), run, run.delivers_clone)

@@ -1,6 +1,7 @@
 """From a run folder to the fitted parts, and to the tensors and rules that the algorithms take."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,29 +12,27 @@ from morec.errors import MorecError
 from morec.paper.buffer import Rows
 from morec.paper.rollout import Score
 from morec.paper.sac import Actor
-from morec.plant.law import Law
-from morec.plant.replay import Tape
-from morec.plant.set_points import Target
-from morec.plant.terminals import TerminationRule
-from morec.recipe.assembly import OwnUnits, Problem
-from morec.recipe.calibration import CalibratedReward
 from morec.recipe.clone import Clone, clone_policy
 from morec.recipe.model import Model
+from morec.recipe.problem import OwnUnits, Problem
 from morec.recipe.reward import make_reward
 from morec.recipe.rule import Evidence
-from morec.runs import format_1
+from morec.recipe.terminals import TerminationRule
+from morec.runs import carry_on, known, stand_ins
+from morec.runs.extension import extension_of
 from morec.runs.folder import Run
-from morec.runs.laws import error_map, law_of
 from morec.runs.policy import actor_arrays, candidate_arrays
-from morec.runs.sample import layout_of, load_episodes, load_sample
+from morec.runs.sample import layout_of, load_episodes, load_sample, on_device
 from morec.runs.stages import restore
 from morec.tasks import TASKS
 
 
+def _ensemble(run: Run, name: str, settings: DynamicsConfig) -> Model:
+    return restore(Model(layout_of(run), settings), run, name).requires_grad_(False)
+
+
 def load_model(run: Run) -> Model:
-    return restore(Model(layout_of(run), run.config.dynamics), run, "dynamics").requires_grad_(
-        False
-    )
+    return _ensemble(run, "dynamics", run.config.dynamics)
 
 
 def judge_settings(config: Config) -> DynamicsConfig:
@@ -47,19 +46,19 @@ def judge_settings(config: Config) -> DynamicsConfig:
 
 
 def load_judge_model(run: Run) -> Model:
-    model = Model(layout_of(run), judge_settings(run.config))
-    return restore(model, run, "judge").requires_grad_(False)
+    if stand_ins.needed(run):
+        return stand_ins.judge_model(run, load_model(run))
+    return _ensemble(run, "judge", judge_settings(run.config))
 
 
-def load_dynamics_reward(run: Run, model: Model) -> CalibratedReward:
+def load_dynamics_reward(run: Run, model: Model) -> Any:
     if not run.config.filter:
         raise MorecError(
             f"{run.folder} was trained without the filter, so it has no dynamics reward. Use a "
             "run trained without --no-filter and --plain."
         )
-    reward = make_reward(model, run.config.reward)
-    # Format 1 stored the residual's scales even for a reward that reads none.
-    return restore(reward, run, "reward", only_own=not run.config.reward.residual_input)
+    own = known.on_tensors(run, "dynamics_reward")
+    return own or restore(make_reward(model, run.config.reward), run, "reward")
 
 
 def new_actor(run: Run, is_clone: bool = False) -> Actor:
@@ -86,88 +85,59 @@ def load_candidates(run: Run) -> list[Actor]:
 def fit_clone(run: Run, train: Rows, held_out: Rows) -> Actor:
     """A clone that read past actions would copy the logs' integral, and ours would be a second."""
     config, layout = run.config, layout_of(run)._replace(history=run.config.logs.history)
+    clone = Clone(layout.obs_dim, layout.action_dim, config.sac.hidden)
+    clone.load_state_dict(carry_on.clone(run) or clone.state_dict())
     unread = layout.past_actions if config.logs.integral else []
-    return clone_policy(
-        train, held_out[:], layout.obs_dim, config.sac.hidden, config.judge.clone_steps, unread
-    )
+    steps, choices = config.judge.clone_steps, run.units.choices
+    return clone_policy(clone, train, held_out[:], steps, unread, choices)
 
 
 def load_clone(run: Run) -> Actor:
-    """Format 1 stored none, so there it is fitted to the stored sample."""
-    if run.format_version == 1:
+    if stand_ins.needed(run):
         return fit_clone(run, load_sample(run, "rows"), load_sample(run, "held_out"))
-    return restore(new_actor(run, is_clone=True), run, "clone")
-
-
-def _tensor(values: np.ndarray, device: torch.device) -> Tensor:
-    """Rounded before it reaches the device, since Apple's has no float64."""
-    return torch.tensor(np.asarray(values, np.float32), device=device)
+    return _actor(run, run.load("clone"), is_clone=True)
 
 
 def own_units(run: Run, device: torch.device) -> OwnUnits:
     layout, units = layout_of(run), run.units
     scale = np.concatenate([units.obs_scale, np.ones(layout.obs_dim - layout.reading_dim)])
-    return OwnUnits(
-        _tensor(np.append(scale, units.reward_scale), device), float(units.reward_shift)
-    )
+    columns = on_device(np.append(scale, units.reward_scale), device)
+    return OwnUnits(columns, float(units.reward_shift))
 
 
 def error_scale(run: Run, device: torch.device, in_own_units: bool) -> Tensor:
     """The weight of each column of (s', r) in the model's held-out error."""
     scale = own_units(run, device).columns
     scale = scale if in_own_units and run.data.task else torch.ones_like(scale)
-    scale[-1] *= not run.data.about.target  # a known reward's guess is never used
+    scale[-1] *= not (run.data.about.target or "reward_fn" in run.needs)  # its guess is never used
     return scale
 
 
 def make_problem(run: Run, rows: Rows, for_judge: bool = False) -> Problem:
-    device, data = rows.table.device, run.data
+    device, data, units = rows.table.device, run.data, run.units
     held_out, first = (load_sample(run, name, device) for name in ("held_out", "starts"))
-    problem = Problem(rows, held_out[:], first, own_units(run, device), target=_target(run, device))
-    ending = Evidence(data.transitions, data.terminals).ending
-    problem = replace(problem, layout=layout_of(run), tape=_tape(run, device), ending=ending)
-    if data.about.target or run.config.logs.has_memory:
-        move, rate, *rest = law_of(run)
-        law = Law(_tensor(move, device), rate, *(_tensor(x, device) for x in rest))
-        problem = replace(problem, law=law)
-    if len(run.units.held):
+    problem = Problem(
+        rows, held_out[:], first, own_units(run, device),
+        terminated=known.on_tensors(run, "termination_fn") or _task_rule(run, device),
+        reward=known.on_tensors(run, "reward_fn"), layout=layout_of(run),
+        ending=Evidence(data.transitions, data.terminals).ending, choices=units.choices,
+    )  # fmt: skip
+    if len(units.held):
         rates = np.zeros(rows.obs_dim)
-        rates[run.units.held] = np.array(load_episodes(run).jump_rates) * run.config.logs.step
-        problem = replace(problem, jump_rates=_tensor(rates, device))
-    if data.task:
-        return replace(problem, terminated=_task_rule(run, device))
-    if data.terminals and run.format_version == 1:
-        rule = restore(format_1.TerminationRule(rows.obs_dim, rows.action_dim), run, "termination")
-        return replace(problem, terminated=rule.requires_grad_(False))
-    if run.path("termination").exists():
+        rates[units.held] = np.array(load_episodes(run).jump_rates) * run.config.logs.step
+        problem = replace(problem, jump_rates=on_device(rates, device))
+    if stand_ins.needed(run) and run.path("termination").exists():
+        problem = replace(problem, terminated=stand_ins.termination(run, rows))
+    elif run.path("termination").exists():
         own = for_judge and run.path("judge-termination").exists()
         learned = restore(TerminationRule(rows.obs_dim), run, "judge-" * own + "termination")
-        return replace(problem, termination=learned.requires_grad_(False).to(device))
-    return problem
+        problem = replace(problem, termination=learned.requires_grad_(False).to(device))
+    return extension_of(run).problem(run, problem)
 
 
-def _task_rule(run: Run, device: torch.device) -> Score:
-    task, units = TASKS[str(run.data.task)], run.units
-    mean, scale = _tensor(units.obs_mean, device), _tensor(units.obs_scale, device)
+def _task_rule(run: Run, device: torch.device) -> Score | None:
+    if run.data.task is None:
+        return None
+    task, units = TASKS[run.data.task], run.units
+    mean, scale = on_device(units.obs_mean, device), on_device(units.obs_scale, device)
     return lambda s, a, s_next: task.fallen(s_next[..., : len(mean)] * scale + mean)
-
-
-def _target(run: Run, device: torch.device) -> Target | None:
-    if not run.data.about.target:
-        return None
-    maps = (
-        _tensor(x / run.units.reward_scale, device) for x in error_map(run, layout_of(run).obs_dim)
-    )
-    return Target(next(maps), next(maps), float(run.units.rewards(np.array(0.0))))
-
-
-def _tape(run: Run, device: torch.device) -> Tape | None:
-    data = run.data
-    if data.state_count == data.obs_dim or not run.path("loop").exists():
-        return None
-    given, lengths = (
-        torch.tensor(run.load("loop")[x], device=device) for x in ("given", "lengths")
-    )
-    return Tape.of(
-        given, lengths, run.config.logs.step, data.state_count, len(data.about.set_point)
-    )

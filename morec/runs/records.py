@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from morec.data.aims import Aims
 from morec.data.transitions import Transitions
 
 
@@ -28,6 +27,7 @@ class About(_Record):
     action: list[str] = field(default_factory=list)
     target: dict[str, float | str] = field(default_factory=dict)  # a value, or a column
     set_point: list[str] = field(default_factory=list)  # those columns
+    discrete: list[int] = field(default_factory=list)  # the actions that take only logged levels
     interval: float | None = None
     env: dict[str, str] | None = None  # the id and arguments of the recorded environment
     reference_returns: list[float] | None = None
@@ -67,17 +67,15 @@ class DataRecord(_Record):
         return len(self.about.state) or self.obs_dim
 
     @property
-    def aims(self) -> Aims:
-        return Aims.of(vars(self.about))
-
-    @property
     def action_names(self) -> list[str]:
         return self.about.action or [f"action_{i}" for i in range(self.action_dim)]
 
 
 def describe(data: Transitions) -> dict[str, Any]:
     """What a run stores about its data. The checksum covers what the rows mean, too."""
-    meaning = json.dumps([data.checksum, data.task, data.about], sort_keys=True)
+    # Arrays' discrete actions follow from their type, and earlier releases did not note them.
+    about = {key: x for key, x in data.about.items() if key != "discrete" or "state" in data.about}
+    meaning = json.dumps([data.checksum, data.task, about], sort_keys=True)
     return data.summary() | {
         "checksum": hashlib.sha256(meaning.encode()).hexdigest(),
         "about": data.about,

@@ -5,21 +5,20 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import torch
 
-from morec.data.loop import Loop
 from morec.data.roles import jump_rates
 from morec.data.transitions import Transitions
 from morec.data.units import BLOCK_ROWS
 from morec.data.windows import Windows
 from morec.errors import MorecError
 from morec.paper.buffer import Batch, Rows
-from morec.plant.history import Layout
+from morec.paper.training import reseed
+from morec.recipe.history import Layout
 from morec.recipe.stop_value import POOR_QUANTILE
 from morec.runs.folder import Run
+from morec.runs.formats import LONGEST_HORIZON, SHORTEST_HORIZON
 from morec.tasks import EPISODE_STEPS
 
-SAMPLE_ROWS, SAMPLE_STARTS, TAPE_ROWS = 50_000, 1000, 200_000
-HELD_OUT_SHARE, FEWEST_STRETCHES, STRETCH_STEPS = 0.1, 4, 60
-SHORTEST_HORIZON, LONGEST_HORIZON = 20, 1000  # control steps
+SAMPLE_ROWS, SAMPLE_STARTS = 50_000, 1000
 FEWEST_ORDINARY_ROWS = 50
 BLOCKS, POOR_STRETCH = 8, 30
 
@@ -30,6 +29,7 @@ class Split:
     train: Rows  # this and held_out have true next states
     held_out: Rows
     logged_row: np.ndarray  # where each row of `everything` starts in the data
+    sample: np.ndarray  # the rows of `everything` that the run keeps
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Episodes:
 
 def layout_of(run: Run) -> Layout:
     data, history = run.data, run.config.logs.model_history
-    return Layout(data.obs_dim, data.action_dim, history, len(data.about.set_point))
+    return Layout(data.obs_dim, run.units.action_width, history, len(data.about.set_point))
 
 
 def split_data(run: Run, data: Transitions) -> Split:
@@ -65,10 +65,12 @@ def split_data(run: Run, data: Transitions) -> Split:
             "the next observations, or pass --task none if they fail a task's termination rule."
         )
     everything = Rows(table, layout.obs_dim)
-    held = _held_out(len(known), config.dynamics.holdout, config.logs.step)
-    train = known[~held] if not held.all() else known  # a single row serves as both
-    training, held_out = (everything.subset(torch.from_numpy(x)) for x in (train, known[held]))
-    return Split(everything, training, held_out, first)
+    with torch.random.fork_rng(devices=[]):
+        reseed(0, "split")  # all seeds hold out the same rows, so that they can share a model
+        usable = everything.subset(torch.from_numpy(known))
+        train, held_out = usable.split_stretches(config.dynamics.holdout, config.logs.step)
+        sample = torch.randperm(len(table))[:SAMPLE_ROWS].numpy()
+    return Split(everything, train, held_out, first, sample)
 
 
 def _unusual_ends(data: Transitions) -> np.ndarray:
@@ -78,14 +80,6 @@ def _unusual_ends(data: Transitions) -> np.ndarray:
         return np.zeros_like(data.terminals)
     room = np.ptp(ordinary) / 2
     return data.terminals & ((last < ordinary.min() - room) | (last > ordinary.max() + room)).any()
-
-
-def _held_out(rows: int, most: int, step: int) -> np.ndarray:
-    """Whole stretches: in slow logs, neighbouring rows are near copies."""
-    wanted = max(1, min(most, int(HELD_OUT_SHARE * rows)))
-    length = max(1, min(STRETCH_STEPS * step, wanted // FEWEST_STRETCHES))
-    stretches = torch.randperm(max(1, rows // length), device="cpu")[: wanted // length].numpy()
-    return np.isin(np.arange(rows) // length, stretches)
 
 
 def episodes_of(run: Run, data: Transitions) -> Episodes:
@@ -138,22 +132,18 @@ def save_sample(run: Run, data: Transitions, split: Split) -> None:
     )
     held_out = split.held_out.index.cpu().numpy()
     chosen = {
-        "rows": torch.randperm(len(table))[:SAMPLE_ROWS].numpy(),
+        "rows": split.sample,
         "starts": starts[:: 1 + len(starts) // SAMPLE_STARTS],
         "held_out": held_out,
     }
     arrays = {name: table[torch.from_numpy(index)].cpu().numpy() for name, index in chosen.items()}
     position = {"held_out_row": split.logged_row[held_out], "held_out_episode": episode[held_out]}
     run.save("sample", arrays | position, asdict(episodes))
-    if run.data.about.state:
-        given = run.units.observations(data.observations[:TAPE_ROWS])[:, data.state_count :]
-        lengths = np.diff(data.episode_starts[data.episode_starts < len(given)], append=len(given))
-        tape = {"given": given.astype(np.float32), "lengths": lengths}
-        run.save("loop", tape, asdict(Loop.of(data, run.units)))
 
 
-def load_loop(run: Run) -> Loop | None:
-    return Loop(**run.info("loop")) if run.path("loop").exists() else None
+def on_device(values: np.ndarray, device: torch.device) -> torch.Tensor:
+    """Rounded before it reaches the device, since Apple's has no float64."""
+    return torch.tensor(np.asarray(values, np.float32), device=device)
 
 
 def load_sample(run: Run, name: str, device: str | torch.device = "cpu") -> Rows:
@@ -161,14 +151,7 @@ def load_sample(run: Run, name: str, device: str | torch.device = "cpu") -> Rows
 
 
 def load_episodes(run: Run) -> Episodes:
-    if stored := run.info("sample"):
-        return Episodes(**stored)
-    data = run.data  # format 1 stored only the summary
-    rows = min(data.longest_episode, LONGEST_HORIZON * run.config.logs.step)
-    rows = max(rows, SHORTEST_HORIZON)
-    return Episodes(
-        rows, data.behaviour_return if data.terminals else data.mean_reward * rows, 0, []
-    )
+    return Episodes(**run.info("sample"))
 
 
 @dataclass(frozen=True)

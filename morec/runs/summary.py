@@ -38,8 +38,21 @@ def reason(figures: Mapping[str, Any], doubts: Sequence[str]) -> str:
         if is_clone
         else f"It is learned policy {figures['candidate']} of {len(figures['candidates']) - 1}."
     ]
+    if previous := figures.get("previous"):
+        if figures["candidate"] == len(figures["candidates"]) - 1:
+            words = ["It is the previous run's policy, since no new one has a higher lower end."]
+        else:
+            low, high = map(number, previous["estimated_return_interval"])
+            words.append(
+                f"Against the previous run's ({low} to {high}), it is {previous['outcome']}."
+            )
+    if "estimated_trip_rate" in figures:
+        ours, logged = (figures[f"{x}_trip_rate"] for x in ("estimated", "logged"))
+        words.append(
+            f"An estimated {ours:.0%} of its episodes end early, against {logged:.0%} logged."
+        )
     if unknown > MUCH_UNKNOWN:
-        words.append(f"The logs do not vouch for {unknown:.0%} of its steps, which lowers it.")
+        words.append(f"The logs do not vouch for {unknown:.0%} of its steps.")
     if figures["outcome"] != "better":
         words.append("To gain more, log more episodes, and vary the actions more.")
     return " ".join(words)
@@ -57,7 +70,7 @@ def summary(run: Run) -> list[str]:
     lines = [outcome_of(run)]
     if "reason" in result:
         lines += [against_the_logs(result), result["reason"]]
-    elif "verdict" in result:  # of an earlier format
+    elif "verdict" in result:
         lines.append(result["verdict"])
     if "return" in result:
         score = result.get("normalized_score")

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from morec.scoring.tables import Table
 from morec.tasks import normalised_score
 from reproduce.bench.systems import SET_ASIDE, SYSTEMS
-from reproduce.tables import Table
 
 
 class Scored:
@@ -65,13 +65,14 @@ def _checks(runs: Sequence[Scored]) -> dict[str, str]:
         for key in ("true", "low", "high", "supported")
     )
     held, under = (low <= true) & (true <= high), [x.delivered < x.clone - 10 for x in runs]
+    holding = held[supported].sum() / max(1, supported.sum())
     width = f"{np.median((high - low)[supported]):.0f}" if supported.any() else ""
     return {
         "points lost against the best": f"{_mean(runs, lambda x: x.best - x.delivered):.1f}",
         "runs over 10 points under their clone": f"{sum(under)} of {len(runs)}",
         "Spearman of estimate and truth": f"{_mean(runs, lambda x: x.spearman):.2f}",
         "intervals that are supported": f"{supported.sum()} of {len(supported)}",
-        "supported intervals that hold the truth": f"{held[supported].sum() / max(1, supported.sum()):.0%}",
+        "supported intervals that hold the truth": f"{holding:.0%}",
         "their median width, in points": width,
         "“better”, when 3 or more under the logs": said("better", -np.inf, -3),
         "“worse”, when 10 or more over the logs": said("worse", 10, np.inf),

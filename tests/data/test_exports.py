@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import morec
 from morec.data import unpack
-from morec.data.tables.spec import NeedsColumns
+from morec.plant.tables.spec import NeedsColumns
 
 ROLES = {"state": "temp", "action": "valve", "target": {"temp": 22}, "time": "time"}
 

@@ -8,8 +8,8 @@ from morec.paper.algorithm import learn
 from morec.paper.buffer import Batch, Ring
 from morec.paper.dynamics import Ensemble, ModelLearner, model_loss
 from morec.paper.nets import MLP, Adam
-from morec.plant.history import Layout
 from morec.recipe.fitting import weighted_loss
+from morec.recipe.history import Layout
 from morec.recipe.model import Model
 from morec.recipe.soap import Soap
 

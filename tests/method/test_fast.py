@@ -6,15 +6,15 @@ import sys
 import pytest
 import torch
 from helpers import learner_for, linear_rows
+from morec.fast.layers import silu
+from morec.fast.tune import tune
 
 import morec
 from morec.config import SpeedConfig
 from morec.fast import probe
 from morec.fast.distill import DistilledReward, SmallDistilledReward, gain_kept
 from morec.fast.fuse import fuse
-from morec.fast.layers import silu
 from morec.fast.mode import MODE, hot, in_chunks, running
-from morec.fast.tune import tune
 from morec.paper.dynamics import model_loss
 from morec.paper.nets import MLP, Adam
 from morec.recipe.settings import resolve

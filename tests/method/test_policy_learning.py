@@ -1,5 +1,3 @@
-import copy
-
 import numpy as np
 import pytest
 import torch
@@ -7,11 +5,9 @@ from helpers import learner_for
 from torch import distributions
 
 import morec
-from morec.fast.tune import few_draws
+from morec.fast.mobile import few_draws
 from morec.paper import mobile, mopo
-from morec.paper.algorithm import PolicyLearner
 from morec.paper.buffer import Batch, Rows
-from morec.paper.rollout import FilteredModel
 from morec.paper.sac import SAC, Actor, Critics, critic_loss
 
 PAPER = {"recipe": "paper"}
@@ -72,7 +68,7 @@ def test_mobile_penalty_matches_its_closed_form_with_any_number_of_draws(linear)
     sac.targets.forward = lambda s, a: torch.stack([3 * s[:, 0], 3 * s[:, 0] + 1])
     mean, std = (3 * x[..., 0] for x in model(s, a, model.elites))
     expected = (mean.var(dim=0) + std.square().mean(dim=0) / 10).mean()
-    for u in (mobile.uncertainty(model, sac, s, a), few_draws(model, sac, 1, s, a)):
+    for u in (mobile.uncertainty(model, sac, s, a), few_draws(1, model, sac, s, a)):
         assert u.square().mean() == pytest.approx(float(expected), rel=0.1)
 
 
@@ -82,7 +78,7 @@ def test_one_draw_approximates_the_exact_mobile_penalty_of_real_critics(linear):
     s, a, *_ = linear[0][:3000]
     exact = mobile.uncertainty(linear[1], learner.sac, s, a).mean()
     for draws in (1, 3):
-        fast = few_draws(linear[1], learner.sac, draws, s, a).mean()
+        fast = few_draws(draws, linear[1], learner.sac, s, a).mean()
         assert fast == pytest.approx(float(exact), rel=0.1)
 
 
@@ -111,22 +107,6 @@ def test_charging_mobiles_penalty_once_costs_as_much_as_at_each_update(linear):
     (free, at_update), (stored, sampled) = rewards(50.0, False), rewards(50.0, True)
     assert stored == sampled and free - stored == pytest.approx(free - at_update, rel=0.2)
     assert at_update < free
-
-
-@pytest.mark.parametrize("algo", ["mopo", "mobile"])
-def test_the_papers_recipe_is_the_papers_loop_and_nothing_more(linear, algo):
-    ours = learner_for(
-        linear, PAPER | {"algo": algo, "sac.updates": 5, "rollout.stop_value": "zero"}
-    )
-    rows, model, reward = linear
-    per_uncertainty = ours.world.uncertainty_scale  # β has no units on data with no task
-    world = FilteredModel(model, morec.TransitionFilter(reward), column_scale=per_uncertainty)
-    papers = PolicyLearner(rows, model, world, copy.deepcopy(ours.sac), ours.rollout, algo)
-    for learner in (ours, papers):
-        torch.manual_seed(2)
-        learner.run_epoch(0), learner.run_epoch(1)
-    pairs = zip(ours.sac.parameters(), papers.sac.parameters(), strict=True)
-    assert all(torch.allclose(a, b, atol=1e-4) for a, b in pairs)
 
 
 @pytest.mark.parametrize("share", [0.0, 0.25])

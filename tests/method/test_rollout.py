@@ -5,7 +5,6 @@ from scipy import special
 import morec
 from morec.paper.rollout import FilteredModel, roll_out
 from morec.recipe.lookahead import look_ahead
-from morec.recipe.selection import Selection
 
 
 def first_column(s, a, candidates, *hints):
@@ -47,7 +46,7 @@ def test_filter_and_mean_lower_the_one_step_error(linear):
     s, a, *_ = rows[:2000]
 
     def error(**options):
-        return (Selection(model, **options)(s, a).s_next - (0.9 * s + 0.5 * a)).abs().mean()
+        return (FilteredModel(model, **options)(s, a).s_next - (0.9 * s + 0.5 * a)).abs().mean()
 
     chooser = morec.TransitionFilter(reward)
     assert error(transition_filter=chooser) < 0.8 * error()

@@ -15,7 +15,7 @@ from morec.envs import true_next_observations
 from morec.errors import MorecError
 from morec.paper.dynamics import ModelLearner
 from morec.recipe.settings import EXACT
-from morec.runs.simulate import Simulator
+from morec.scoring.simulate import Simulator
 from morec.tasks import TASKS
 from reproduce import (
     comparison,

@@ -15,16 +15,16 @@ import morec
 from morec import example
 from morec.config import LogsConfig
 from morec.data.ends import ends_are_trips
-from morec.data.loop import Loop
 from morec.data.units import Units
 from morec.paper.rollout import Step
+from morec.plant.exported import OnnxPolicy
+from morec.plant.loop import Loop
 from morec.plant.replay import Replayed, Tape
+from morec.plant.responses import Response
+from morec.plant.tracking import LEAST_EVIDENCE
 from morec.runs import problem, sample
-from morec.runs.exported import OnnxPolicy
 from morec.runs.folder import Run
 from morec.runs.policy import Policy
-from morec.runs.responses import Response
-from morec.runs.tracking import LEAST_EVIDENCE
 from reproduce.loops import LOOPS
 
 ROLES = {"state": ["room"], "context": ["outside"], "action": ["valve"], "time": "time"}
@@ -281,3 +281,23 @@ def test_bad_flags_are_refused_before_anything_is_written(logs, tmp_path, capsys
     with pytest.raises(SystemExit) as stop:
         cli(capsys, "train", logs, *words, *TINY_FLAGS, "--out", tmp_path / "run")
     assert message in f"{stop.value}{capsys.readouterr().err}" and not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("last", [-9999.0, 1e30, np.nan])
+def test_no_last_action_or_memory_puts_an_action_outside_its_limits(run, tmp_path, capsys, last):
+    cli(capsys, "export", run.folder, path := tmp_path / "room.onnx")
+    session, reading = onnxruntime.InferenceSession(path), np.float32([[20, 5, 21]] * 200)
+    rng, shape = np.random.default_rng(0), (200, session.get_inputs()[1].shape[1])
+    memory = rng.choice(np.float32([0, 1, -5, 1e9, -1e38, np.inf, np.nan]), shape)
+    memory[0] = [last, 1, *[0] * (shape[1] - 2)]
+    actions, _, flags = session.run(None, {"observations": reading, "memory": memory})
+    assert flags[0, 0] and ((actions >= 0) & (actions <= 100)).all()
+    if np.isfinite(last):
+        act = morec.load_policy(run).controller([last])
+        assert act(reading[0]) == pytest.approx(actions[0], abs=1e-3) and act.outside_logs
+
+
+def test_in_shadow_a_controller_moves_from_what_was_really_applied(run):
+    act = proportional(run).controller([50])
+    asked = [act([15, 5, 23], applied=[10])[0] for _ in range(12)]
+    assert max(asked) == pytest.approx(25, abs=1e-3)

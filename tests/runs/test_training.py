@@ -16,7 +16,7 @@ from morec.paper.dynamics import ModelLearner
 from morec.paper.reward import RewardLearner
 from morec.runs import sample, stages
 from morec.runs.folder import Run
-from morec.runs.simulate import Simulator
+from morec.scoring.simulate import Simulator
 
 
 def same_weights(first, second, name="candidates"):

@@ -1,0 +1,120 @@
+"""From tables to `Transitions`, or to a command that would read them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from morec.data.arrays import with_discrete
+from morec.data.columns import Columns, narrow
+from morec.data.transitions import Transitions
+from morec.errors import MorecError
+from morec.plant.aims import Aims
+from morec.plant.tables.episodes import Part, transitions
+from morec.plant.tables.sheets import read_sheet
+from morec.plant.tables.spec import Doubt, NeedsColumns, TableSpec, key_of
+from morec.plant.tables.suggest import MOST_DOUBTS, guess
+
+RowFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
+
+RATE_TOLERANCE = 1.2  # between the files' usual intervals
+FEW_LEVELS = 6
+
+
+def read_tables(
+    tables: Sequence[Any],
+    sources: list[str],
+    spec: TableSpec,
+    reward: RowFunction | None = None,
+    terminal: RowFunction | None = None,
+) -> Transitions:
+    """Each table, a file's content or a data frame, holds at least one episode of its own."""
+    if not spec.state and not spec.action:
+        raise _suggestion(tables, sources, spec)
+    spec.check(has_reward_function=reward is not None)
+    name, measured = sources[0], [*spec.observed(), *filter(None, [spec.time])]
+    parts = [transitions(read_sheet(table, spec.columns(), measured), spec) for table in tables]
+    arrays = {key: np.concatenate([part.arrays[key] for part in parts]) for key in parts[0].arrays}
+    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    if len(arrays["obs"]) == 0:
+        raise MorecError(
+            f"{name}: no two complete rows follow each other, so there is no transition. "
+            + " ".join([*notes[-3:], "Check the columns that you named."])
+        )
+    about: dict[str, Any] = {
+        "state": [*spec.state],
+        "context": [*spec.context],
+        "action": [*spec.action],
+    }
+    if interval := _common_interval(parts):
+        about["interval"] = interval
+        notes.append(f"Rows are {interval:g} apart, in seconds or the time column's own unit.")
+    obs, action, next_obs = arrays["obs"], arrays["action"], arrays["next_obs"]
+    if spec.target:
+        about["target"] = spec.set_points()
+        about |= {"set_point": logged} if (logged := spec.set_point_columns()) else {}
+        aims = Aims.of(about)
+        arrays["reward"] = -np.abs(aims.set_points(obs) - next_obs[:, aims.columns]).sum(axis=1)
+    results = Columns({"observations": obs}, name)
+    results.matrix("observations")  # sets the length that the functions' results must have
+    if reward is not None:
+        results.arrays = {"reward function": reward(obs, action, next_obs)}
+        arrays["reward"] = results.vector("reward function")
+    terminals = arrays["terminal"]
+    if terminal is not None:
+        results.arrays = {"terminal function": terminal(obs, action, next_obs)}
+        terminals = terminals | results.flags("terminal function")
+    obs, next_obs = narrow(obs, next_obs)
+    [action], [rewards] = narrow(action), narrow(arrays["reward"])
+    discrete = [i for i, x in enumerate(spec.action) if key_of(x) in map(key_of, spec.discrete)]
+    for i, column in enumerate(spec.action):
+        if (
+            i not in discrete
+            and 1 < (count := len(np.unique(action[:, i]))) <= FEW_LEVELS < len(action) // 4
+        ):
+            notes.append(
+                f"'{column}' takes only {count} values. If it can take no others, add "
+                f"--discrete {column}."
+            )
+    data = Transitions(
+        obs, action, rewards, next_obs, terminals, arrays["terminal"], arrays["end"] | terminals,
+        name=name, notes=tuple(notes), about=about,
+    )  # fmt: skip
+    return with_discrete(data, discrete)
+
+
+def _common_interval(parts: list[Part]) -> float | None:
+    known = sorted((part.interval, part.name) for part in parts if part.interval)
+    if not known:
+        return None
+    (shortest, fast), (longest, slow) = known[0], known[-1]
+    if longest > RATE_TOLERANCE * shortest:
+        raise MorecError(
+            f"Rows are {shortest:g} apart in {fast} but {longest:g} in {slow}. Use logs of "
+            "one rate."
+        )
+    return float(f"{np.median([interval for interval, _ in known]):.4g}")
+
+
+def _suggestion(tables: Sequence[Any], sources: list[str], given: TableSpec) -> MorecError:
+    """The likeliest roles under which all the tables do read, or else what stands in the way."""
+    columns, full = guess(read_sheet(tables[0], given.columns()), given)
+    aimed = [name for name in full.state if any(t.startswith(f"{name}=") for t in full.target)]
+    fewer = replace(full, state=(*aimed, *full.state)[:1], action=full.action[:1], context=())
+    unflagged = replace(fewer, episode=None, terminal=None, truncated=None)
+    held = replace(fewer, hold=(*fewer.state, *fewer.action))
+    untimed = [replace(spec, time=None, date=None) for spec in (full, unflagged)]
+    errors = []
+    for spec in dict.fromkeys([full, fewer, unflagged, held, *untimed]):
+        for _ in range(MOST_DOUBTS):
+            try:
+                return NeedsColumns(
+                    sources, columns, spec, read_tables(tables, sources, spec).notes
+                )
+            except MorecError as error:
+                errors.append(error)
+                if not (isinstance(error, Doubt) and error.guess):
+                    break
+                spec = replace(spec, **error.guess)
+    return errors[0]

@@ -1,0 +1,196 @@
+"""Which columns of a table mean what. This file needs no data frame library."""
+
+import contextlib
+import math
+import os
+import re
+import shlex
+import subprocess
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Literal
+
+from morec.errors import MorecError, nearest
+
+MOST_USED_COLUMNS = 1000
+
+
+@dataclass(frozen=True)
+class TableSpec:
+    """The columns of CSV, TSV, xlsx or Parquet logs."""
+
+    state: tuple[str, ...] = ()
+    """Measured columns that the actions influence."""
+    action: tuple[str, ...] = ()
+    """Columns that the controller sets. A row's action acts until the next row."""
+    reward: str | None = None
+    """The column to maximise. A row's reward is for that row's action."""
+    target: tuple[str, ...] = ()
+    """Set points: T1=50, or T1=COLUMN. The reward is minus the next row's distance from them."""
+    context: tuple[str, ...] = ()
+    """Columns that are measured but not controlled, such as the outdoor temperature."""
+    episode: str | None = None
+    """A column whose value changes between episodes."""
+    time: str | None = None
+    """A column of seconds or dates. A gap in it splits the episode."""
+    terminal: str | None = None
+    """A column that is 1 on the row whose action ended the episode for good."""
+    truncated: str | None = None
+    """A column that is 1 on a row after which the episode was cut short."""
+    date: str | None = None
+    """The column of dates, where --time holds only the time of day."""
+    missing: tuple[str, ...] = ()
+    """Further words or numbers that mean "no reading", such as -9999."""
+    hold: tuple[str, ...] = ()
+    """Columns that are logged only when they change: an empty cell keeps the last value."""
+    decimal: Literal["point", "comma"] | None = None
+    """The decimal mark, for a file that leaves it in doubt."""
+    time_format: str | None = None
+    """How dates are spelt, as in %d/%m/%Y %H:%M, for a file that leaves it in doubt."""
+    discrete: tuple[str, ...] = ()
+    """Actions that take only their logged levels, such as a compressor's stages."""
+
+    @staticmethod
+    def from_keywords(keywords: Mapping[str, Any]) -> tuple["TableSpec", dict[str, Any]]:
+        """The spec that `load_dataset`'s keywords describe, and those that are functions."""
+        known, roles, functions = {spec.name: spec.default for spec in fields(TableSpec)}, {}, {}
+        for key, value in keywords.items():
+            if key not in known:
+                raise MorecError(
+                    f"There is no column role {key!r}. Nearest: {nearest(key, known)}."
+                )
+            if key in ("reward", "terminal") and callable(value):
+                functions[key] = value
+            elif isinstance(value, Mapping):
+                roles[key] = tuple(f"{name}={point}" for name, point in value.items())
+            elif known[key] == ():
+                many = isinstance(value, Iterable) and not isinstance(value, str)
+                roles[key] = tuple(map(str, value if many else [value]))
+            elif value is not None:
+                roles[key] = str(value)  # type: ignore[assignment]
+        return TableSpec(**roles), functions  # type: ignore[arg-type]
+
+    def flags(self) -> list[str]:
+        """The command line's words for this spec."""
+        given = {key: value for key, value in asdict(self).items() if value}
+        return [
+            word
+            for key, value in given.items()
+            for word in (
+                f"--{key.replace('_', '-')}",
+                *([value] if isinstance(value, str) else value),
+            )
+        ]
+
+    def observed(self) -> list[str]:
+        """The columns of one reading, in order."""
+        return [*self.state, *self.context, *self.set_point_columns()]
+
+    def readings(self) -> list[str]:
+        """The columns of numbers."""
+        flags = (self.reward, self.terminal, self.truncated)
+        return [*self.observed(), *self.action, *filter(None, flags)]
+
+    def columns(self) -> list[str]:
+        return [*self.readings(), *filter(None, (self.episode, self.time, self.date))]
+
+    def missing_numbers(self) -> list[float]:
+        found = []
+        for text in self.missing:
+            with contextlib.suppress(ValueError):
+                found.append(float(text.replace(",", ".")))
+        return found
+
+    def set_point_columns(self) -> list[str]:
+        values = [_split(entry, self.state)[1] for entry in self.target]
+        named = {key_of(value): value for value in values if value and _number(value) is None}
+        return list(named.values())
+
+    def set_points(self) -> dict[str, float | str]:
+        """A value or a column's name, by the state columns' names."""
+        by_key = {key_of(name): name for name in (*self.set_point_columns(), *self.state)}
+        points: dict[str, float | str] = {}
+        for entry in self.target:
+            name, text = _split(entry, self.state)
+            value = _number(text)
+            if not name or not text or not math.isfinite(value or 0):
+                raise MorecError(
+                    f"Cannot read --target {entry}. Write COLUMN=NUMBER, as in T1=50.5, or "
+                    "COLUMN=OTHER_COLUMN for a logged set point."
+                )
+            if key_of(name) not in map(key_of, self.state):
+                raise MorecError(
+                    f"The target {name!r} is not a --state column ({', '.join(self.state)}). Name "
+                    "one of those, or add it to them."
+                )
+            points[by_key[key_of(name)]] = by_key[key_of(text)] if value is None else value
+        return points
+
+    def check(self, has_reward_function: bool) -> None:
+        if not self.state or not self.action:
+            raise MorecError("A table needs both --state and --action columns.")
+        if (self.reward is not None) + bool(self.target) + has_reward_function != 1:
+            raise MorecError(
+                "Say what is good with one of --reward COLUMN and --target COLUMN=VALUE."
+            )
+        used = [key_of(name) for name in (*self.observed(), *self.action)]
+        if len(used) > MOST_USED_COLUMNS:
+            raise MorecError(f"{len(used)} columns are too many. Use at most {MOST_USED_COLUMNS}.")
+        if twice := next((name for name in used if used.count(name) > 1), None):
+            hint = " A set point needs only --target." * bool(self.set_point_columns())
+            raise MorecError(
+                f"The column {twice!r} is named twice. Give each column one role.{hint}"
+            )
+        if self.date and not self.time:
+            raise MorecError("--date goes with --time. For a column of dates alone, use --time.")
+        if odd := {key_of(name) for name in self.hold} - {key_of(name) for name in self.readings()}:
+            raise MorecError(f"--hold names {odd.pop()!r}, which has no role. Give it one.")
+        if odd := {key_of(name) for name in self.discrete} - {key_of(x) for x in self.action}:
+            raise MorecError(
+                f"--discrete names {odd.pop()!r}, which is no --action. Name one that is."
+            )
+        self.set_points()
+
+
+def _split(entry: str, states: Iterable[str]) -> tuple[str, str]:
+    """The two sides of STATE=SET_POINT. A column's name may itself hold an equals sign."""
+    keys, signs = set(map(key_of, states)), [i for i, c in enumerate(entry) if c == "="]
+    at = next((i for i in reversed(signs) if key_of(entry[:i]) in keys), max(signs, default=0))
+    return entry[:at], entry[at + 1 :].strip() if signs else ""
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None
+
+
+class Doubt(MorecError):
+    """A table can be read in several ways. `guess` holds the flags for the likeliest."""
+
+    def __init__(self, message: str, **guess: Any) -> None:
+        super().__init__(message)
+        self.guess = guess
+
+
+class NeedsColumns(MorecError):
+    """A table was given without saying which columns to use."""
+
+    def __init__(
+        self, sources: list[str], columns: list[str], guess: TableSpec, notes: Iterable[str]
+    ) -> None:
+        join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+        self.columns, self.notes, source = columns, list(notes), sources[0]
+        self.command = join(["morec", "train", *sources, *guess.flags()])
+        super().__init__(
+            f"{source} has the columns {', '.join(columns)}. Say which are measured and which are "
+            f"set. A guess, to check before you use it:\n  {self.command}"
+        )
+
+
+def key_of(name: object) -> str:
+    """A column's name without the differences of case, spacing and Unicode form."""
+    text = unicodedata.normalize("NFKC", str(name)).casefold()
+    return re.sub(r"[\s_\u200b\ufeff]+", "", text).strip("\"'")

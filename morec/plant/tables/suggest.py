@@ -1,0 +1,150 @@
+"""Guesses which columns of a table have which role, from their behaviour and their names."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from morec.data import boundaries
+from morec.errors import MorecError
+from morec.plant.tables import cells, names
+from morec.plant.tables.names import named, says
+from morec.plant.tables.pivot import pivot, tag_column
+from morec.plant.tables.sheets import Sheet
+from morec.plant.tables.spec import Doubt, TableSpec
+
+MOST_ROWS = 20_000
+MOST_SIGNALS = 40
+MOST_DOUBTS = 8
+
+
+def guess(sheet: Sheet, given: TableSpec) -> tuple[list[str], TableSpec]:
+    """The columns to choose from, and roles for them. What the user gave is kept."""
+    if sheet.cells.empty:
+        raise MorecError(f"{sheet.name} has a header, but no data rows. Check the export.")
+    time, date = names.time_columns(sheet)
+    spec = replace(given, time=given.time or time, date=given.date or date)
+    if tag := tag_column(sheet, ()):
+        try:
+            sheet = pivot(sheet, tag, spec)[0]
+        except Doubt as doubt:
+            spec = replace(spec, **doubt.guess)
+            sheet = pivot(sheet, tag, spec)[0]
+    spec = replace(
+        spec,
+        episode=spec.episode
+        or named(sheet, [*boundaries.LABEL, "run", "runs", "run_id", "batch", "batch_id", "trial"]),
+        terminal=spec.terminal or named(sheet, names.TERMINAL_NAMES),
+        truncated=spec.truncated or named(sheet, [*boundaries.CUT_SHORT, *boundaries.LAST_ROW]),
+        reward=spec.reward or (None if spec.target else named(sheet, ["reward", "rewards"])),
+    )
+    signals, spec = _signals(replace(sheet, cells=sheet.cells[:MOST_ROWS], notes=[]), spec)
+    if len(signals.columns) < 2:
+        raise MorecError(
+            f"{sheet.name} has fewer than two columns of numbers among {', '.join(sheet.names)}. "
+            "A log needs a measured column, and one that is set."
+        )
+    return sheet.names, _roles(signals, spec)
+
+
+def _signals(sheet: Sheet, spec: TableSpec) -> tuple[pd.DataFrame, TableSpec]:
+    """The columns of numbers that have no other role, and the flags that they need."""
+    marks = [named(sheet, [name]) for name in (*boundaries.NAMES, *names.TERMINAL_NAMES)]
+    taken = [sheet.positions(name) for name in (*spec.columns(), *filter(None, marks))]
+    found = {}
+    for name in sheet.names:
+        tried = spec
+        for _ in range(MOST_DOUBTS * (sheet.positions(name) not in taken)):
+            try:
+                mark = tried.decimal or cells.decimal_mark(sheet, [name])
+                values, empty = cells.numbers(sheet, name, mark, tried)
+            except Doubt as doubt:
+                tried = replace(tried, **doubt.guess)
+                continue
+            if np.count_nonzero(~np.isnan(values)) > np.count_nonzero(~empty) / 2:
+                found[name], spec = values, tried
+            break
+    return pd.DataFrame(found), spec
+
+
+def _roles(signals: pd.DataFrame, spec: TableSpec) -> TableSpec:
+    filled, rows = signals.notna().mean(), signals.ffill().bfill()
+    counters = [
+        name
+        for name in rows
+        if rows[name].diff()[1:].round(6).nunique() == 1 and rows[name].nunique() > 2
+    ]
+    useful = [name for name in rows if name not in counters and rows[name].nunique() > 1]
+    if spec.time is None and counters and says(names.TIME_NAME, counters[0]):
+        spec = replace(spec, time=counters[0])
+    usable = (useful + [name for name in rows if name not in useful])[
+        : max(2, min(len(useful), MOST_SIGNALS))
+    ]
+    score = _action_scores(rows[usable], filled / filled.max())
+    context = [name for name in usable if says(names.CONTEXT_WORDS, name)]
+    points = [name for name in usable if says(names.SET_POINT_WORDS, name)]
+    main = [name for name in usable if name not in context + points]
+    main = main if len(main) > 1 else [name for name in usable if name not in context]
+    main = main if len(main) > 1 else usable
+    ranked = sorted(main, key=score.get)  # type: ignore[arg-type]
+    actions = [
+        name for name in main if name == ranked[-1] or (score[name] > 1 and name != ranked[0])
+    ]
+    dense = filled > 0.7 * filled[ranked[0]]
+    states = [name for name in main if name not in actions and dense[name]]
+    context = [name for name in context if name not in main and dense[name]]
+    first = next((name for name in states if says(names.STATE_WORDS, name)), states[0])
+    aims = _followed(rows, states, [name for name in points if name not in main and dense[name]])
+    aims = aims or (f"{first}={signals[first].median():.5g}",)
+    target = spec.target or (() if spec.reward else aims)
+    return replace(
+        spec,
+        state=tuple(states),
+        action=tuple(actions),
+        context=spec.context or tuple(context),
+        target=target,
+    )
+
+
+def _followed(rows: pd.DataFrame, states: list[str], points: list[str]) -> tuple[str, ...]:
+    """Pairs each logged set point with the state that keeps close to it, if one does."""
+    pairs: dict[str, str] = {}
+    for point in points:
+        apart = {state: (rows[state] - rows[point]).abs().median() for state in states}
+        state = min(apart, key=apart.__getitem__)
+        if apart[state] < rows[point].std() and not point.replace(".", "").isdigit():
+            pairs.setdefault(state, f"{state}={point}")
+    return tuple(pairs.values())
+
+
+def _action_scores(rows: pd.DataFrame, filled: pd.Series) -> dict[str, float]:
+    """An action drives the next change of others, stays put for whiles, and rests at its limits."""
+    x = ((rows - rows.median()) / rows.std().replace(0, 1)).clip(-6, 6).fillna(0).to_numpy()
+    count = x.shape[1]
+    drives = np.zeros((count, count))  # how much better row i predicts the change of column j
+
+    def error(change: np.ndarray, *inputs: np.ndarray) -> float:
+        design = np.column_stack([np.ones(len(change)), *inputs])
+        residual = change - design @ np.linalg.lstsq(design, change, rcond=None)[0]
+        return float(np.log(np.square(residual).mean() + 1e-4 * change.var() + 1e-12))
+
+    for j in range(count * (len(x) > 12)):
+        change, own = np.diff(x[:, j])[1:3000], (x[1:-1, j][:2999], x[:-2, j][:2999])
+        alone = error(change, *own)
+        drives[:, j] = [alone - error(change, *own, x[1:-1, i][:2999]) for i in range(count)]
+    scores = {}
+    for index, name in enumerate(rows):
+        column = rows[name]
+        still = (column.diff() == 0).mean()
+        coarse = column.diff().abs().where(lambda step: step > 0).median() < 0.1 * (
+            column.max() - column.min()
+        )
+        at_limits = column.isin([column.min(), column.max()]).mean()
+        behaviour = (
+            np.tanh(drives[index].max() - drives[:, index].max())
+            + still * (0.2 if coarse else 1)
+            + min(2 * at_limits, 0.5)
+        )
+        words = says(names.ACTION_WORDS, name) - says(names.STATE_WORDS, name)
+        scores[name] = float(behaviour + 0.9 * words + (filled[name] < 0.5) * 0.2)
+    return scores

@@ -1,0 +1,85 @@
+"""What the data and the task add to a model's step, for policy learning and the judge alike."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from morec.paper.buffer import Batch, Rows
+from morec.paper.rollout import Policy, Score, Step, World
+from morec.paper.sac import Actor
+from morec.recipe.choices import one_of_each
+from morec.recipe.history import Layout
+from morec.recipe.limits import Limits, WithinLimits
+from morec.recipe.set_points import JumpingSetPoints
+from morec.recipe.terminals import LearnedEnds, TerminationRule
+
+
+class OwnUnits(NamedTuple):
+    """From standard units to the data's own."""
+
+    columns: Tensor  # (S + 1,), the scale of each column of (s', r)
+    reward_shift: float
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A system with more to it overrides `drive`, `placed`, `replayed` and `for_practice`."""
+
+    data: Rows
+    held_out: Batch
+    first_rows: Rows  # of the logged episodes
+    own_units: OwnUnits
+    terminated: Score | None = None  # a known rule for ends
+    termination: TerminationRule | None = None  # a learned one, which also knows what an end pays
+    reward: Score | None = None  # a known one, in place of the model's
+    best_reward: float = math.inf  # where it is known that none is higher
+    jump_rates: Tensor | None = None  # (S,), of the set points that the model holds still
+    layout: Layout = Layout(0, 0)  # noqa: RUF009
+    ending: float = 0.0  # as `Evidence` has it
+    choices: tuple[slice, ...] = ()  # the columns of each discrete action
+
+    def drive(self, actor: Actor, s: Tensor) -> Policy:
+        """The delivered form of a policy, for rollouts that start from s."""
+        return actor.mode
+
+    def applied(self, a: Tensor) -> Tensor:
+        return one_of_each(a, self.choices)
+
+    def placed(self, s: Tensor) -> Tensor:
+        """The states as the world of `replayed` takes them."""
+        return s
+
+    def replayed(self, world: World, extra_steps: float = 0.0) -> World:
+        """The world with what comes from outside the system."""
+        return world
+
+    def for_practice(self, world: World) -> World:
+        """The world with what `drive` puts between a policy and the system."""
+        return world
+
+    def limits(self, error: Tensor) -> Limits:
+        return Limits.of(self.data.spread(), error)
+
+    def around(self, world: World, limits: Limits | None, copies: int = 1) -> World:
+        """A model's step, with all that the data adds to it, for so many copies of some states."""
+        if limits is not None:
+            world = WithinLimits(world, limits)
+        if self.reward is not None:
+            world = KnownReward(world, self.reward)
+        if self.termination is not None:
+            world = LearnedEnds(world, self.termination, not self.terminated, not self.reward)
+        if self.jump_rates is not None:
+            world = JumpingSetPoints(world, self.jump_rates, self.data, copies)
+        return (lambda s, a: world(s, self.applied(a))) if self.choices else world
+
+
+@dataclass
+class KnownReward:
+    world: World
+    reward: Score
+
+    def __call__(self, s: Tensor, a: Tensor) -> Step:
+        step = self.world(s, a)
+        return step._replace(r=self.reward(s, a, step.s_next))

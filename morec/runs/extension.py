@@ -1,0 +1,55 @@
+"""The one door from a run to `morec.plant`, for tables and controllers with a memory."""
+
+from typing import TYPE_CHECKING, Any
+
+from morec.config import LogsConfig
+from morec.data.transitions import Transitions
+from morec.runs.folder import Run
+
+if TYPE_CHECKING:
+    from morec.judge.estimate import Judge, Trial
+    from morec.judge.simulation import Simulation
+    from morec.recipe.problem import Problem
+
+
+class Extension:
+    """What a kind of system adds at each step of a run. This one adds nothing."""
+
+    def check(self, logs: LogsConfig, data: Transitions) -> None:
+        """Refuse settings that do not fit the data, before anything is written."""
+
+    def store(self, run: Run, data: Transitions) -> None:
+        """Keep what later steps need of the data."""
+
+    def problem(self, run: Run, problem: "Problem") -> "Problem":
+        return problem
+
+    def learn_more(self, parts: Any) -> None:
+        """Add candidates to those of Algorithm 1."""
+
+    def doubts(self, run: Run) -> list[str] | None:
+        """Why the logs cannot show the actions' effects. None leaves that to the clone."""
+        return None
+
+    def figures(
+        self, run: Run, verdict: dict[str, Any], judge: "Judge", trial: "Trial"
+    ) -> dict[str, Any]:
+        return verdict
+
+    def report(
+        self, run: Run, verdict: dict[str, Any], simulation: "Simulation | None"
+    ) -> list[str]:
+        """HTML for the top of the report: its figures, and then any pictures of its own."""
+        return []
+
+
+def extension_for(is_table: bool, logs: LogsConfig) -> Extension:
+    if not (is_table or logs.has_memory):
+        return Extension()
+    from morec.plant.extension import Plant
+
+    return Plant()
+
+
+def extension_of(run: Run) -> Extension:
+    return extension_for(bool(run.data.about.state), run.config.logs)

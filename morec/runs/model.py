@@ -1,0 +1,135 @@
+"""A run's filtered model in the data's own units, as a function and as a Gymnasium environment."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import gymnasium
+import numpy as np
+import torch
+from torch import Tensor
+
+from morec.errors import MorecError
+from morec.fast.mode import in_chunks
+from morec.paper.rollout import Step, World
+from morec.recipe.assembly import filtered_model
+from morec.runs import problem
+from morec.runs.folder import Run
+from morec.runs.rows import standard_rows
+from morec.runs.sample import load_episodes, load_sample
+from morec.runs.stages import repeatably
+
+
+class ModelStep(NamedTuple):
+    next_observations: np.ndarray  # readings, or windows where windows were given
+    rewards: np.ndarray  # summed over the rows of a control step
+    terminals: np.ndarray
+    stopped: np.ndarray  # the filter distrusts this step, or it leaves the logged range
+
+    def __getitem__(self, key: Any) -> Any:
+        return getattr(self, key) if isinstance(key, str) else tuple.__getitem__(self, key)
+
+
+class LearnedModel:
+    """Make one with `load_model`. Its draws follow the run's seed, unless `step` is given one."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, config = run, run.config
+        with repeatably(run, "model"):
+            ensemble = problem.load_model(run)
+            self.problem = problem.make_problem(run, load_sample(run, "rows"))
+            reward = problem.load_dynamics_reward(run, ensemble) if config.filter else None
+            world = filtered_model(self.problem, ensemble, reward, config)
+            limits = self.problem.limits(ensemble.error(self.problem.held_out))
+        unfiltered = replace(world, transition_filter=None)
+        self.worlds = [self.problem.around(x, limits) for x in (unfiltered, world)]
+        self.rng = np.random.default_rng(config.seed)
+
+    def step(
+        self, observations: Any, actions: Any, filtered: bool = True, seed: int | None = None
+    ) -> ModelStep:
+        """One control step from each row. Context and set-point columns of tables hold still.
+
+        Where the model sees a history, give windows. A single reading is taken to have been steady.
+        """
+        s, a, shape, windowed = standard_rows(self.run, observations, actions)
+        rng = self.rng if seed is None else np.random.default_rng(seed)
+        s_next, *rest = self.draw(self.worlds[bool(filtered)], s, a, rng)
+        following = self.run.units.own_windows(
+            s_next if windowed else s_next[:, : self.run.data.obs_dim]
+        )
+        return ModelStep(
+            following.reshape(*shape, following.shape[-1]), *(x.reshape(shape) for x in rest)
+        )
+
+    @torch.no_grad()
+    def draw(
+        self, world: World, s: Tensor, a: Tensor, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        """The next standard states, their own rewards, and whether each ends or is stopped."""
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(rng.integers(2**63)))
+            step = Step(*in_chunks(world, s, a)) if len(s) else Step(s[:, 0], s, *[s[:, 0]] * 4)
+        rewards = self.run.config.logs.step * self.run.units.own_rewards(step.r.numpy())
+        ended = rng.random(len(s)) < step.ended.numpy()
+        return [step.s_next.numpy(), rewards, ended, step.stopped.numpy() >= 1]
+
+    def as_env(self, filtered: bool = True) -> gymnasium.Env:
+        return ModelEnv(self, filtered)
+
+
+class ModelEnv(gymnasium.Env):
+    """It starts from logged first states, and observes what the run's own policy does.
+
+    A stop truncates, and so does the length of a logged episode. One step is one control step.
+    """
+
+    def __init__(self, model: LearnedModel, filtered: bool = True) -> None:
+        run, self.model = model.run, model
+        self.world = model.problem.replayed(model.worlds[bool(filtered)])
+        self.horizon = -(-load_episodes(run).rows // run.config.logs.step)
+        self.seen = model.problem.layout._replace(history=run.config.logs.history).obs_dim
+        width = run.units.own_windows(np.zeros(self.seen)).shape
+        self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, width, np.float32)
+        low, high, levels = run.units.action_low, run.units.action_high, run.units.all_levels
+        if (
+            len(levels) == 1
+            and levels[0]
+            and np.array_equal(levels[0], np.arange(int(low[0]), high[0] + 1))
+        ):
+            self.action_space = gymnasium.spaces.Discrete(len(levels[0]), start=int(low[0]))
+        else:  # a discrete action then takes the nearest level
+            self.action_space = gymnasium.spaces.Box(
+                low.astype(np.float32), high.astype(np.float32)
+            )
+        self.s: Tensor | None = None
+
+    def _observation(self, s: Tensor) -> np.ndarray:
+        return self.model.run.units.own_windows(s[0, : self.seen].numpy()).astype(np.float32)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
+        super().reset(seed=seed)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(self.np_random.integers(2**63)))
+            self.s, self.steps = (
+                self.model.problem.placed(self.model.problem.first_rows.sample(1).s),
+                0,
+            )
+        return self._observation(self.s), {}
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        if self.s is None:
+            raise MorecError("The episode has not begun. Call reset() first.")
+        reading = np.zeros(self.model.run.data.obs_dim)
+        a = standard_rows(self.model.run, reading, np.ravel(action))[1]
+        s, rewards, ended, stopped = self.model.draw(self.world, self.s, a, self.np_random)
+        self.s, self.steps = torch.from_numpy(s), self.steps + 1
+        cut = not ended[0] and bool(stopped[0] or self.steps >= self.horizon)
+        info = {"stopped": bool(stopped[0])}
+        return self._observation(self.s), float(rewards[0]), bool(ended[0]), cut, info
+
+
+def load_model(folder: str | os.PathLike[str], **functions: Callable[..., Any]) -> LearnedModel:
+    """The model of a run. One that was trained with functions of your own needs them again."""
+    return LearnedModel(Run(folder, **functions))
