@@ -51,7 +51,10 @@ class Source:
 
 @dataclass(frozen=True)
 class Train:
-    """Learn a model, a dynamics reward and a policy. The same command again resumes."""
+    """Learn a model, a dynamics reward and a policy. The same command again resumes.
+
+    A default that comes from the data is shown as it is for 20,000 rows, none of them terminal.
+    """
 
     source: Annotated[Source, Inline]
     config: Annotated[Config, Inline]
@@ -260,13 +263,14 @@ def parse(arguments: Sequence[str]) -> Any:
     parser.add_argument("--version", action="version", version=f"morec {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, command in COMMANDS.items():
-        commands.add_parser(name, help=command.__doc__, add_help=False)
+        commands.add_parser(name, help=command.__doc__.partition("\n")[0], add_help=False)
     name, flags = parser.parse_args(arguments[:1]).command, list(arguments[1:])
     if name != "train":
         return tyro.cli(COMMANDS[name], args=flags, prog=f"morec {name}")
     early = argparse.ArgumentParser("morec train", add_help=False, allow_abbrev=False)
     early.add_argument("--budget", choices=BUDGETS, default="quick")
     early.add_argument("--recipe", choices=["default", "paper", "None"], default="None")
+    early.add_argument("--dynamics.members", dest="members", type=int)
     early.add_argument("-h", "--help", action="store_true")
     early.add_argument("--help-all", action="store_true")
     known = early.parse_known_args(flags)[0]
@@ -276,9 +280,16 @@ def parse(arguments: Sequence[str]) -> Any:
         sys.exit(0)
     # The budget and the recipe decide every other flag's default.
     recipe: Any = None if known.recipe == "None" else known.recipe
-    default = Train(Source(()), Config(budget=known.budget, recipe=recipe))
-    flags = ["--help"] if known.help_all else flags
-    command = tyro.cli(Train, args=flags, prog="morec train", default=default)
+    usual = Config(budget=known.budget, recipe=recipe)
+    if known.members is not None:  # fewer members than elites lower the elites too
+        usual = usual.override({"dynamics.members": known.members})
+    if known.help_all:
+        from morec.recipe.rule import FEW_ROWS, Evidence
+        from morec.recipe.settings import resolve
+
+        flags, usual = ["--help"], resolve(usual, None, Evidence(FEW_ROWS))
+        usual = replace(usual, logs=replace(usual.logs, model_history=None))
+    command = tyro.cli(Train, args=flags, prog="morec train", default=Train(Source(()), usual))
     given = {re.sub(r"(^|\.)no_", r"\1", f[2:].partition("=")[0].replace("-", "_")) for f in flags}
     named = {
         key for key in flatten(command.config) if key.removeprefix("logs.") in given and "." in key

@@ -1,4 +1,4 @@
-"""Every setting, the budgets and the recipes. Field defaults are the quick budget's."""
+"""Every setting, the budgets and the recipes. A recipe may settle other values than these."""
 
 import math
 from collections.abc import Mapping
@@ -58,29 +58,29 @@ class DynamicsConfig(_Checked):
     elites: int = _within(5, 1)
     """Members with the lowest held-out error, which make the rollouts (M in Eq. 4)."""
     hidden: tuple[int, ...] = _within((200, 200, 200, 200), 1)
-    """Hidden layer widths."""
+    """Hidden layer widths. Their number comes from the data."""
     epochs: int = _within(32, 1)
     """Most rounds of fitting. Each ends with a test on the held-out rows."""
     steps: int = _within(1000, 0)
-    """Gradient steps per epoch, cut to five passes over a small data set. 0 is one pass."""
+    """Gradient steps per epoch, at most five passes. 0 is one pass. It comes from the data."""
     batch_size: int = _within(256, 1)
-    """Rows per member and step."""
+    """Rows per member and step. It comes from the data."""
     lr: float = _within(4e-3, 0)
     """Learning rate, or its peak."""
     one_cycle: bool = True
     """Warm the learning rate up, then decay it to zero."""
     weight_decay: float = _within(0.01, 0)
-    """AdamW's weight decay."""
+    """The optimiser's weight decay. It comes from the data."""
     nll_beta: float = _within(0.5, 0, 1)
     """Weight the likelihood by the detached variance to this power. 0 is Eq. 1 itself."""
     linear_part: Open[bool] = _OPEN
-    """Fit a linear model first, and let the networks correct it. None: by the recipe."""
+    """Fit a linear model first, and let the networks correct it."""
     bootstrap: bool = False
     """Fit each member on its own resample of the data."""
     patience: int = _within(0, 0)
     """Stop after this many epochs in which no member improved by 1%. 0 never stops early."""
     holdout: int = _within(5000, 1)
-    """Rows kept from both the model and the reward, at most a fifth of the data."""
+    """Rows kept from both the model and the reward, at most a tenth of the data."""
     layer_norm: bool = False
     """Normalise the hidden layers."""
     optimiser: Literal["adam", "soap"] = "adam"
@@ -115,7 +115,7 @@ class RewardConfig(_Checked):
     value_lr: float = _within(1e-3, 0)
     """Learning rate of the adversary's value network."""
     gradient_penalty: Open[float] = _within(None, 0)
-    """Weight of the gradient penalty. None is 10 with the residual input, else the paper's."""
+    """Weight of the gradient penalty."""
     keep: int = _within(40, 1)
     """Past discriminators in the ensemble (L)."""
     keep_every: int = _within(10, 1)
@@ -123,11 +123,11 @@ class RewardConfig(_Checked):
     model_negatives: float = _within(0.5, 0, 1)
     """Share of the fakes that the dynamics ensemble makes. The paper has none."""
     action_negatives: Open[float] = _within(None, 0, 1)
-    """Share of the fakes, out of those, that answer unlogged actions. None: 0.3."""
+    """Share of the fakes, out of those, that answer unlogged actions."""
     residual_input: bool = True
     """Also show the discriminator how far s' is from the ensemble's mean. The paper does not."""
     disagreement_weight: Open[float] = _within(None, 0)
-    """With the residual, show it how far the elites disagree, at this scale. None: 10."""
+    """With the residual, show it how far the elites disagree, at this scale."""
     stop_quantile: float = _within(0.005, 0, 0.5)
     """Calibrate on this low quantile of the held-out steps' scores. 0 leaves Eq. 3 as it is."""
     stop_margin: float = _within(2.0, 0)
@@ -142,33 +142,33 @@ class RolloutConfig(_Checked):
     """Model rollouts and the transition filter (Eq. 4)."""
 
     starts: Open[int] = _within(None, 1)
-    """Rollouts per epoch. None takes the budget's."""
+    """Rollouts per epoch."""
     from_first: Open[float] = _within(None, 0, 1)
-    """Share of them from a logged episode's first state. None: by the recipe."""
+    """Share of them from a logged episode's first state."""
     horizon: Open[int] = _within(None, 1)
-    """Most steps per rollout. None is 100, or the published length with --plain."""
+    """Most steps per rollout. --plain takes the published length."""
     draws: int = _within(2, 1)
     """Candidates per elite (N)."""
     select: Literal["reward", "random", "mean"] = "reward"
     """Choose by the dynamics reward, at random, or take the elites' mean."""
     kappa: Open[float] = _within(None, 0)
-    """Softmax temperature; 0 is argmax. None: the paper's for its recipe's tasks, else 0."""
+    """Softmax temperature; 0 is argmax. The paper's recipe takes a task's published one."""
     min_reward: float = _within(0.6, 0)
     """A rollout stops at a dynamics reward under this (r_min). 0 never stops."""
     soft_stop: Open[float] = _within(None, 0, 1)
-    """A step just above r_min forfeits this share of its future value, and a typical one none.
-    It takes the place of the doubt's cost. None is 0."""
+    """If positive, it replaces the cost of doubt: a step just above r_min forfeits this share of
+    its future value, and a typical one none."""
     stop_value: Literal["auto", "floor", "zero", "critic", "end"] = "auto"
     """What follows a stop. floor: poor rewards for ever. zero: nothing, as in the paper. critic:
-    one very poor reward, and then the critic's value. end: the worst logged end. auto: by the
-    recipe and the data."""
+    one very poor reward, and then the critic's value. end: the worst logged end. auto: floor,
+    or zero for the paper's recipe and --plain."""
     keep_epochs: int = _within(5, 1)
     """Epochs of full-length rollouts that the model buffer holds."""
     stop_on: Open[Literal["both", "reward", "disagreement", "nothing"]] = _OPEN
     """What makes a step doubtful: a low dynamics reward, the elites' disagreement, or both."""
     doubt_cost: Open[tuple[float, ...]] = _within(None, 0)
     """For each candidate, the share of its future that a step forfeits per unit of doubt and of
-    the model's held-out error."""
+    the model's held-out error. It comes from the data."""
 
 
 @dataclass(frozen=True)
@@ -176,25 +176,25 @@ class SacConfig(_Checked):
     """Policy learning (Algorithm 1)."""
 
     epochs: int = _within(60, 1)
-    """Rounds of rollouts and updates (N_iter)."""
+    """Rounds of rollouts and updates (N_iter). It comes from the data."""
     updates: int = _within(1000, 1)
     """Critic updates per epoch."""
     batch_size: int = _within(256, 2)
     """Rows per update."""
     real_ratio: Open[float] = _within(None, 0, 1)
-    """Share of each batch from the data. None is 0.05, or as published."""
+    """Share of each batch from the data."""
     beta: Open[float] = _within(None, 0)
-    """Weight of the uncertainty penalty. None: by the recipe, or as published."""
+    """Weight of the uncertainty penalty. It comes from the data, or is a task's published one."""
     penalise_once: Open[bool] = _OPEN
-    """Charge MOBILE's penalty as a row is made, not at each update. None: with n-step returns."""
+    """Charge MOBILE's penalty as a row is made, not at each update. n-step returns turn it on."""
     hidden: tuple[int, ...] = _within((256, 256), 1)
     """Hidden layer widths of the actor and the critics."""
     critics: int = _within(2, 1)
     """Number of critics."""
     layer_norm: Open[bool] = _OPEN
-    """Normalise the critics' hidden layers. None: by the recipe."""
+    """Normalise the critics' hidden layers."""
     gamma: Open[float] = _within(None, 0, 0.9999)
-    """Discount factor. None is 0.99, or higher by the recipe where episodes can end."""
+    """Discount factor. It comes from the data."""
     tau: float = _within(0.01, 0, 1)
     """Smoothing of the target critics."""
     actor_lr: float = _within(6e-4, 0)
@@ -206,21 +206,21 @@ class SacConfig(_Checked):
     initial_alpha: float = _within(0.2, 1e-8, 1)
     """First entropy weight."""
     fixed_alpha: Open[float] = _within(None, 0, 1)
-    """Hold the entropy weight here; 0 tunes it. None is 0, or as published."""
+    """Hold the entropy weight here; 0 tunes it."""
     entropy_backup: Open[bool] = _OPEN
-    """Put the entropy bonus in the critic's target. None: by the recipe, or as published."""
+    """Put the entropy bonus in the critic's target."""
     actor_every: int = _within(2, 1)
     """Critic updates per actor update."""
     lookahead: Open[int] = _within(None, 1, 100)
-    """Model steps in a critic's target (n-step returns). None: by the recipe."""
+    """Model steps in a critic's target (n-step returns). It comes from the data."""
     own_units: Open[bool] = _OPEN
-    """Rewards and β keep the task's units. None: on a task, if β is published or given."""
+    """Rewards and β keep the data's units, as they do on a task whose β is published or given."""
     reach: Open[tuple[float, ...]] = _within(None, 0)
     """For each candidate, how far it may act from the clone, in the logged actions' own spread.
-    0 learns one policy from scratch."""
+    0 learns one policy from scratch. It comes from the data."""
     target_entropy: Open[float] = _within(None, -math.inf, 0.69)
-    """The policy's entropy per action. None is -1 from scratch. For candidates it is counted from
-    the logarithm of the logged actions' spread, and None goes by the recipe."""
+    """The policy's entropy per action. For candidates it is counted from the logarithm of the
+    logged actions' spread, and comes from the data."""
 
 
 @dataclass(frozen=True)
@@ -240,7 +240,7 @@ class LogsConfig(_Checked):
     fit_budget: bool = True
     """Let the default recipe fit the quick budget's sizes and rates to the data."""
     study_columns: Open[bool] = _OPEN
-    """Hold set points still in the model, and hide columns that only grow. None: by the recipe."""
+    """Hold set points still in the model, and hide columns that only grow."""
     max_move: tuple[str, ...] = ()
     """The largest change of an action in one control step, as in valve=15."""
     integral: bool = False
@@ -260,7 +260,7 @@ class RefineConfig(_Checked):
     """With --target, a further candidate that descends the error's gradient through the model."""
 
     epochs: Open[int] = _within(None, 0)
-    """Rounds of refining. None is 0, or by the recipe."""
+    """Rounds of refining. With --target, the default recipe takes 5."""
     updates: int = _within(50, 1)
     """Gradient steps per round."""
     rollouts: int = _within(32, 2)
@@ -284,17 +284,17 @@ class JudgeConfig(_Checked):
     members: int = _within(3, 1)
     """Networks in the judge's ensemble."""
     hidden: tuple[int, ...] = _within((80, 80, 80, 80), 1)
-    """Their hidden layer widths."""
+    """Their hidden layer widths. It comes from the data."""
     epochs: int = _within(24, 1)
     """Rounds of fitting them."""
     steps: int = _within(50, 1)
-    """Gradient steps per round."""
+    """Gradient steps per round. It comes from the data."""
     batch_size: int = _within(256, 1)
     """Rows per member and step."""
     weight_decay: float = _within(0.5, 0)
-    """Their weight decay."""
+    """Their weight decay. It comes from the data."""
     extrapolates: bool = False
-    """Give them a linear part in place of normalised layers, to follow policies beyond the logs."""
+    """Give them a linear part in place of normalised layers. --target turns it on."""
     rollouts: int = _within(24, 2)
     """Episodes per member and policy."""
     clone_steps: int = _within(2000, 1)
@@ -302,7 +302,7 @@ class JudgeConfig(_Checked):
     caution: tyro.conf.Suppress[Open[float]] = _within(None, 0)
     fear_cliffs: tyro.conf.Suppress[Open[bool]] = _OPEN
     fall_back: Open[bool] = _OPEN
-    """Let the clone compete with the candidates for delivery. None: by the recipe."""
+    """Let the clone compete with the candidates for delivery."""
     most_doubt: tyro.conf.Suppress[Open[float]] = _within(None, 0)
 
 

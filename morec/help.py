@@ -29,6 +29,7 @@ the columns of a table (`morec inspect DATA` suggests them):
   --terminal COL             1 where an episode ended for good
   --truncated COL            1 where an episode was cut short
   --missing VALUE...         words or numbers that mean "no reading"
+  --discrete COL...          actions that take only their logged levels
   --hold COL...              columns that are logged only when they change
 
 the controller:
@@ -51,6 +52,7 @@ the method:
 the run:
   --out FOLDER               by default under runs/
   --reuse RUN                take the fitted parts of another run on the same data
+  --start-from RUN           carry on from another run, on any rows of the same system
   --device NAME              any torch device (cpu)
   --json                     print the result as JSON
   --help-all                 list every setting, such as --sac.epochs

@@ -12,18 +12,17 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from morec.errors import MorecError
 from morec.scoring.tables import FORMATS, Table
 from morec.tasks import TASKS
-from reproduce import sweep
-from reproduce.benchmarks import NEORL2
-from reproduce.common import RESULTS, run_script
-from reproduce.comparison import DataSet, beside_clones, beside_the_paper, compare
-from reproduce.options import add_sweep_options, slurm_parameters, threads_per_run
+from reproduce.shared import sweep
+from reproduce.shared.benchmarks import NEORL2
+from reproduce.shared.common import RESULTS, run_script
+from reproduce.shared.comparison import DataSet, beside_clones, beside_the_paper, compare
+from reproduce.shared.options import add_sweep_options, slurm_parameters, threads_per_run
 from reproduce.tables import OURS, Record
 
 FIT_ONLY = {"sac.epochs": 1, "sac.updates": 1}
 ROBOTS = ("halfcheetah", "hopper", "walker2d")
 RANDOM = tuple(DataSet(f"{robot}-random-v2", "regenerated") for robot in ROBOTS)
 STAND_INS = tuple(DataSet(f"{robot}-medium-v2", "stand-in") for robot in ROBOTS)
-SAMPLES = tuple(DataSet(f"{robot}-medium-v2", "real sample") for robot in ROBOTS)
 CONTROLS = ("disagreement", "ensemble-mean", "no-filter", "short-rollouts")
 EVERY_TASK = tuple(
     DataSet(name, "regenerated" if task.is_random else "stand-in") for name, task in TASKS.items()
@@ -63,17 +62,9 @@ class Experiment:
 
 
 EXPERIMENTS = {
-    "real": Experiment(REAL, ("morec-mopo",)),
     "large": Experiment(RANDOM + STAND_INS, ("morec-mopo",), diagnose=True),
     "tasks": Experiment(EVERY_TASK, OURS, (0,)),
-    "real-mobile": Experiment(REAL, ("morec-mobile",), (0,)),
     "controls": Experiment(REAL + STAND_INS, ("morec-mopo", *CONTROLS), (0, 1)),
-    "mopo": Experiment(RANDOM + STAND_INS, ("morec-mopo", "no-filter", "mopo"), diagnose=True),
-    "mobile": Experiment(STAND_INS, ("morec-mobile", "mobile")),
-    "ablation": Experiment(
-        STAND_INS[1:], ("morec-mopo", "select-only", "stop-only", "ensemble-mean", "no-filter")
-    ),
-    "scarce": Experiment(SAMPLES, ("morec-mopo", "no-filter", "cloning")),
     "paper": Experiment(
         STAND_INS, ("morec-mopo", "no-filter", "mopo", "morec-mobile"), (0,), {"recipe": "paper"}
     ),
@@ -88,7 +79,7 @@ def plan(
     experiment: Experiment, args: argparse.Namespace
 ) -> tuple[list[sweep.Group], list[sweep.Group]]:
     """The fits that several seeds share, and the runs that are still missing."""
-    folders = {"stand-in": args.stand_ins, "real sample": args.samples, NAMELESS: args.samples}
+    folders = {"stand-in": args.stand_ins, NAMELESS: args.samples}
     work, fits, runs = args.work.resolve(), [], []
     for data in experiment.sets:
         group = sweep.Group(

@@ -18,10 +18,10 @@ from morec.runs.folder import Run
 from morec.runs.problem import load_actor, load_clone
 from morec.runs.stages import repeatably
 from morec.scoring.diagnose import Bench
-from reproduce.common import RESULTS, run_script
-from reproduce.comparison import score_grid
 from reproduce.experiments import EXPERIMENTS, Experiment
-from reproduce.sweep import METHODS, read_results
+from reproduce.shared.common import RESULTS, run_script
+from reproduce.shared.comparison import score_grid
+from reproduce.shared.sweep import METHODS, read_results
 
 COLOURS = {method: f"C{index}" for index, method in enumerate(METHODS)}
 

@@ -30,8 +30,8 @@ from morec.runs.records import describe
 from morec.runs.sample import layout_of, split_data
 from morec.scoring.diagnose import Bench, ranking
 from morec.scoring.tables import FORMATS, Table
-from reproduce import sweep
-from reproduce.common import RESULTS, hardware, run_script
+from reproduce.shared import sweep
+from reproduce.shared.common import RESULTS, hardware, run_script
 
 ROLLOUTS = 40
 SHORT_FITS = (1, 4)  # epochs, beside the run's own model

@@ -47,7 +47,7 @@ from morec.recipe.soft_stop import Usual
 from morec.runs.folder import Run
 from morec.scoring.evaluate import evaluate
 from morec.tasks import TASKS
-from reproduce.common import hardware, run_script
+from reproduce.shared.common import hardware, run_script
 
 TASK = TASKS["halfcheetah-medium-v2"]
 GOOD_SCORE = 28

@@ -20,7 +20,7 @@ from morec.data.collect import MOST_ROWS, Arrays, Behaviour, record
 from morec.data.files import write_arrays
 from morec.errors import MorecError
 from morec.tasks import EPISODE_STEPS, TASKS, Task, get_task
-from reproduce.common import run_script
+from reproduce.shared.common import run_script
 
 REPLAY, MEDIUM, EXPERT = "medium-replay", "medium", "medium-expert"  # the sets that were cloned
 LAYERS = ("l1", "l2", "l3")

@@ -10,9 +10,16 @@ import morec
 from morec.config import BUDGETS
 from morec.scoring.tables import FORMATS, as_markdown
 from morec.tasks import TASKS, get_task
-from reproduce import sweep, tables
-from reproduce.common import RESULTS, run_script
-from reproduce.options import add_sweep_options, pairs, slurm_parameters, threads_per_run
+from reproduce import tables
+from reproduce.shared import sweep
+from reproduce.shared.common import RESULTS, run_script
+from reproduce.shared.options import add_sweep_options, pairs, slurm_parameters, threads_per_run
+
+LEGEND = """\
+* With MOREC. "Other" is the paper's best baseline. The last four columns are ours, at the quick budget:
+the default recipe, which adds much to the paper, and then the paper's own (MOPO*, MOBILE*). A ± is a standard
+error over seeds, and other cells have one seed. The stored results are of morec 0.2. See also --all.
+"""
 
 
 def parse(arguments: list[str] | None) -> argparse.Namespace:
@@ -20,6 +27,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("--suite", choices=tables.SUITES, help="the table to print (default: d4rl)")
     add("--all", action="store_true", help="every baseline, kind of data and budget, with errors")
+    add("--runs", type=Path, default=Path("runs"), help="where `morec train` put your own runs")
     add_sweep_options(parser)
     add = parser.add_argument_group("what --run trains").add_argument
     add("--tasks", nargs="+", help="default: the --suite's tasks, or all 21")
@@ -69,7 +77,9 @@ def main(arguments: list[str] | None = None) -> None:
     suite = args.suite or "d4rl"
     if suite in ("d4rl", "neorl") and args.format == "markdown" and not args.all:
         print(as_markdown(tables.scores_in_brief(suite, records)))
-        print("* With MOREC. Brackets count seeds. Real is a small sample. See also --all.")
+        print(LEGEND)
+        if len(own := tables.own_runs(suite, args.runs)) > 1:
+            print(as_markdown(own))
     else:
         print(FORMATS[args.format](tables.SUITES[suite](records)), end="")
     sweep.exit_on(failures)

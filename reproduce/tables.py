@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from morec.runs.folder import Run
 from morec.scoring.tables import Table
 from morec.tasks import TASKS
 from refrigerator.summary import summary
-from reproduce.common import RESULTS
+from reproduce.shared.common import RESULTS
 
 Record = dict[str, Any]
 
@@ -58,30 +59,60 @@ def scores(suite: str, records: Sequence[Record]) -> Table:
 
 
 def scores_in_brief(suite: str, records: Sequence[Record]) -> Table:
-    """The paper's two methods and its best baseline, and ours on the best data at hand."""
-    ours = [r for r in records if r["method"] in OURS and not r["variant"]]
-    table = [
-        ["task", "paper: MOPO*", "MOBILE*", "best other", "ours: MOPO*", "MOBILE*", "ours: data"]
-    ]
+    """The paper's two methods and its best baseline, and each of our recipes on the best data."""
+    recipes = [{("", "quick"), ("", "smoke")}, {("recipe=paper", "quick"), ("", "paper")}]
+    header = ["task", "paper: MOPO*", "MOBILE*", "other", "default: MOPO*", "MOBILE*"]
+    table, means = [[*header, "--recipe paper", "our data"]], []
     for task, figures in PAPER[suite].items():
-        own = [r for r in ours if r["task"] == task]
-        setting = min(((r["data"], r["budget"]) for r in own), key=_preference, default=("", ""))
-        cells = [
-            {
-                r["seed"]: r["normalized_score"]
-                for r in own
-                if (r["data"], r["budget"], r["method"]) == (*setting, method)
-            }
+        own = [r for r in records if r["task"] == task and r["method"] in OURS]
+        data = min(((r["data"], r["budget"]) for r in own), key=_preference, default=("", ""))[0]
+        scores = [
+            _scores(
+                [
+                    r
+                    for r in own
+                    if (r["data"], r["method"]) == (data, method)
+                    and (r["variant"], r["budget"]) in recipe
+                ]
+            )
+            for recipe in recipes
             for method in OURS
         ]
+        if task == "Average":  # only over the whole suite
+            scores = [[] if np.isnan(mean) else [mean] for mean in np.mean(means, axis=0)]
+        means.append([np.mean(x) if x else np.nan for x in scores])
         others = max(np.ravel(x)[0] for name, x in figures.items() if name.lower() not in OURS)
         table.append([
             task.removesuffix("-v2"),
             *(str(np.ravel(figures[method.upper()])[0]) for method in OURS),
             str(others),
-            *(f"{np.mean(list(x.values())):.1f} ({len(x)})" if x else "" for x in cells),
-            f"{setting[0].partition(',')[0][:11]} {setting[1]}".strip(),
+            *(summary(x, 1) if x else "" for x in scores[:2]),
+            ", ".join(f"{np.mean(x):.1f}" if x else "–" for x in scores[2:]) * any(scores[2:]),
+            data.partition(",")[0][:11],
         ])  # fmt: skip
+    return table
+
+
+def _scores(records: Sequence[Record]) -> list[float]:
+    """One for each seed, at the largest budget."""
+    budget = min(((r["data"], r["budget"]) for r in records), key=_preference, default=("", ""))[1]
+    return list(
+        {r["seed"]: r["normalized_score"] for r in records if r["budget"] == budget}.values()
+    )
+
+
+def own_runs(suite: str, folder: Path) -> Table:
+    """The runs that `morec train` has finished in this folder, on the suite's tasks."""
+    table = [["your run", "data", "recipe", "budget", "score", "paper"]]
+    for path in sorted(folder.glob("*/result.json")):
+        result = Run(path.parent).result
+        if result.get("task") in PAPER[suite] and "normalized_score" in result:
+            method = "MOREC-" * result["filter"] + result["algo"].upper()
+            paper = np.ravel(PAPER[suite][result["task"]][method])[0]
+            about = [result["data"], result.get("recipe", "default"), result["budget"]]
+            table.append(
+                [path.parent.name, *about, f"{result['normalized_score']:.1f}", str(paper)]
+            )
     return table
 
 
@@ -97,7 +128,13 @@ def ablation(records: Sequence[Record]) -> Table:
         if task != "Average"
     }
     chosen = [record for record in records if record["method"] in ABLATIONS]
-    return side_by_side(paper, chosen, lambda r: {r["method"]: r["normalized_score"]})
+
+    def ours(record: Record) -> dict[str, float]:
+        """A run that delivered its clone says nothing of what its method learned."""
+        is_clone = record.get("delivered") == "clone"
+        return {record["method"] + ", gave the clone" * is_clone: record["normalized_score"]}
+
+    return side_by_side(paper, chosen, ours)
 
 
 def model_rmse(records: Sequence[Record]) -> Table:

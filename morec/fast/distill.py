@@ -8,10 +8,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from morec.fast.mode import hot
-from morec.paper.algorithm import PolicyLearner
 from morec.paper.buffer import Batch, Ring
 from morec.paper.nets import MLP, Adam, cosine_decay
-from morec.plant.refine import Refiner
 from morec.recipe.calibration import CalibratedReward
 from morec.recipe.learner import RecipeLearner
 from morec.recipe.model import Model
@@ -115,9 +113,9 @@ def student_of(teacher: CalibratedReward, model: Model, draws: int) -> Distilled
 
 
 class Distilling(nn.Module):
-    """A policy learner whose filter uses the student, which is refreshed after every epoch."""
+    """A learner, with `data` and a `buffer`, whose filter uses the student, refreshed every epoch."""
 
-    def __init__(self, learner: PolicyLearner | Refiner, student: DistilledReward) -> None:
+    def __init__(self, learner: Any, student: DistilledReward) -> None:
         super().__init__()
         self.learner, self.student, self.epochs = learner, student, learner.epochs
 

@@ -22,7 +22,7 @@ from morec.runs.policy import Policy
 from morec.scoring.tables import FORMATS
 from reproduce.bench.scores import tables
 from reproduce.bench.systems import SYSTEMS, Act, System
-from reproduce.common import RESULTS, hardware, run_script
+from reproduce.shared.common import RESULTS, hardware, run_script
 
 NOISE, SCALES = 0.3, (0.8, 1.2)  # in half ranges of the actions, and round their middle
 

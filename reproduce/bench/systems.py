@@ -13,9 +13,11 @@ import morec
 from morec.data.files import write_arrays
 from morec.envs import make_gym_env
 from morec.tasks import TASKS
-from reproduce import benchmarks, control, stand_ins, sweep
+from reproduce import stand_ins
 from reproduce.bench import building
-from reproduce.loops import LOOPS
+from reproduce.plant import control
+from reproduce.plant.loops import LOOPS
+from reproduce.shared import benchmarks, sweep
 
 Array = np.ndarray
 Act = Callable[[Array], Array]  # readings (N, S) -> actions (N, A)

@@ -2,7 +2,7 @@ import pytest
 import torch
 from helpers import fit_model, linear_rows, reward_config
 
-from morec.paper.algorithm import learn
+from morec.paper.training import learn
 from morec.recipe.reward import ModelAwareLearner
 
 

@@ -4,10 +4,10 @@ from helpers import fit_model, linear_rows
 from scipy import stats
 
 from morec.config import DynamicsConfig
-from morec.paper.algorithm import learn
 from morec.paper.buffer import Batch, Ring
 from morec.paper.dynamics import Ensemble, ModelLearner, model_loss
 from morec.paper.nets import MLP, Adam
+from morec.paper.training import learn
 from morec.recipe.fitting import weighted_loss
 from morec.recipe.history import Layout
 from morec.recipe.model import Model

@@ -6,17 +6,17 @@ import sys
 import pytest
 import torch
 from helpers import learner_for, linear_rows
-from morec.fast.layers import silu
-from morec.fast.tune import tune
 
 import morec
 from morec.config import SpeedConfig
 from morec.fast import probe
 from morec.fast.distill import DistilledReward, SmallDistilledReward, gain_kept
-from morec.fast.fuse import fuse
+from morec.fast.engine import FastEngine, silu
 from morec.fast.mode import MODE, hot, in_chunks, running
 from morec.paper.dynamics import model_loss
+from morec.paper.engine import using
 from morec.paper.nets import MLP, Adam
+from morec.recipe.rule import Evidence
 from morec.recipe.settings import resolve
 
 
@@ -41,11 +41,11 @@ def test_gain_kept_is_one_for_the_teacher_and_zero_for_chance():
 
 
 def test_bfloat16_is_close_and_does_not_round_large_values(linear):
-    rows, model = linear[0], tune(copy.deepcopy(linear[1]))
-    (s, a, *_), critic = rows[:64], tune(MLP([2, 32, 1], members=2))
+    rows, model = linear[0], linear[1]
+    (s, a, *_), critic = rows[:64], MLP([2, 32, 1], members=2)
     critic.biases[-1].data += 1000.3
     exact = model.predict(s, a), critic(s)
-    with running("bfloat16"):
+    with running("bfloat16"), using(FastEngine()):
         rounded = model.predict(s, a), critic(s)
     for x, y in zip(exact, rounded, strict=True):
         assert 0 < (x - y).abs().max() < 0.02
@@ -62,10 +62,10 @@ def test_chunks_change_nothing(precision):
 def test_compiled_gradients_equal_eager_ones():
     if not probe.can_compile(torch.device("cpu")):
         pytest.skip("torch.compile does not work here")
-    net, x = tune(MLP([3, 16, 1], members=2)), torch.randn(32, 3)
+    net, x = MLP([3, 16, 1], members=2), torch.randn(32, 3)
     loss = hot(lambda net, x: net(x).square().mean())
     eager = torch.autograd.grad(loss(net, x), list(net.parameters()))
-    with running(compiled=True):
+    with running(compiled=True), using(FastEngine()):
         compiled = torch.autograd.grad(loss(net, x), list(net.parameters()))
     assert all(torch.allclose(a, b, atol=1e-6) for a, b in zip(eager, compiled, strict=True))
 
@@ -88,15 +88,13 @@ def test_fused_steps_equal_eager_ones_under_a_schedule():
         net = MLP([3, 16, 1], members=2)
         optimiser = Adam(net.parameters(), 0.0, weight_decay=0.1, max_norm=0.5)
 
-        tune(net, optimiser)
-
         def descend(x):
             return optimiser.descend((net(x) - torch.randn(32, 1)).square().mean())
 
-        step, losses = fuse(descend, net, optimiser), []
-        with running(compiled=compiled):
+        engine, owner, losses = FastEngine(), torch.nn.ModuleList([net, optimiser]), []
+        with running(compiled=compiled), using(engine):
             for optimiser.lr in (0.03, 0.01, 0.02):
-                losses.append(step(torch.randn(32, 3)))
+                losses.append(engine.train(descend, owner, torch.randn(32, 3)))
         return [*losses, *net.parameters(), *optimiser.state_dict().values()]
 
     pairs = zip(trained(False), trained(True), strict=True)
@@ -143,8 +141,7 @@ def test_compiled_policy_updates_equal_eager_ones(linear):
             copy.deepcopy(linear), {"sac.hidden": (8,), "sac.updates": 2}, with_reward=False
         )
         learner.run_epoch(0)
-        with running(compiled=compiled):
-            tune(learner)
+        with running(compiled=compiled), using(FastEngine()):
             for _ in range(3):
                 learner.update(learner.mixed_batch(), True)
         return list(learner.sac.parameters())
@@ -155,5 +152,5 @@ def test_compiled_policy_updates_equal_eager_ones(linear):
 
 
 def test_exact_turns_every_approximation_off():
-    speed = resolve(morec.Config(exact=True), None, 10**6).speed
+    speed = resolve(morec.Config(exact=True), None, Evidence(10**6)).speed
     assert speed == SpeedConfig(distill=False, precision="float32", compile=False, mobile_draws=10)

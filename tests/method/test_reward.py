@@ -4,11 +4,11 @@ import torch
 from helpers import fit_model, linear_rows, reward_config
 from scipy import special, stats
 
-from morec.paper.algorithm import learn
 from morec.paper.buffer import Batch, Rows
 from morec.paper.nets import MLP, GaussianMLP
 from morec.paper.ppo import PPO, clipped_loss
 from morec.paper.reward import DynamicsReward, RewardLearner, discriminator_loss, objective
+from morec.paper.training import learn
 from morec.recipe.calibration import CalibratedReward
 from morec.recipe.reward import ModelAwareLearner
 from refrigerator.learning import lambda_returns

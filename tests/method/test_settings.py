@@ -1,18 +1,23 @@
+import re
+
 import numpy as np
 import pytest
 import torch
 from helpers import point_mass
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 import morec
 from morec.cli import parse
-from morec.config import AS_IN_THE_PAPER, flatten
-from morec.recipe import clone, settings
+from morec.config import AS_IN_THE_PAPER, RETIRED, flatten
+from morec.recipe import clone
+from morec.recipe.rule import Evidence
 from morec.recipe.settings import resolve, settle
 from morec.tasks import TASKS, task_in_file_name
 
 
 def settled(task, **fields):
-    return flatten(resolve(morec.Config(**fields), TASKS[task], 10**6))
+    return flatten(resolve(morec.Config(**fields), TASKS[task], Evidence(10**6)))
 
 
 def test_paper_budget_is_the_papers_tables():
@@ -55,9 +60,14 @@ def test_task_settings_are_the_papers_tables(budget):
 @pytest.mark.parametrize("algo", ["mopo", "mobile"])
 @pytest.mark.parametrize("rows", [9000, 10**6])
 def test_no_default_reads_a_tasks_name_and_none_stays_open(algo, rows):
-    nameless = resolve(morec.Config(algo=algo), None, rows)
-    assert all(resolve(morec.Config(algo=algo), task, rows) == nameless for task in TASKS.values())
-    still_open = [key for key, value in flatten(nameless).items() if value is None]
+    nameless = resolve(morec.Config(algo=algo), None, Evidence(rows))
+    assert all(
+        resolve(morec.Config(algo=algo), task, Evidence(rows)) == nameless
+        for task in TASKS.values()
+    )
+    still_open = [
+        key for key, value in flatten(nameless).items() if value is None and key not in RETIRED
+    ]
     assert still_open == [
         "env",
         "logs.action_low",
@@ -70,22 +80,60 @@ def test_no_default_reads_a_tasks_name_and_none_stays_open(algo, rows):
     )
 
 
-@pytest.mark.parametrize(
-    ("noise", "ends", "bold"), [(0.05, False, False), (0.25, False, True), (0.05, True, True)]
-)
-def test_many_rows_embolden_unless_they_are_narrow_and_never_end(monkeypatch, noise, ends, bold):
-    monkeypatch.setattr(settings, "LARGE_DATA_ROWS", 3000)
-    monkeypatch.setattr(clone, "TRIAL_STEPS", 200)
+@pytest.mark.parametrize("noise", [0.08, 0.25])
+def test_the_actions_spread_is_measured_and_sets_the_cost_of_doubt(noise):
     logs, rng = point_mass(150), np.random.default_rng(0)
     varied = 0.5 * np.tanh(logs["observations"][:, 0]) + rng.normal(0, noise, 3000)
     logs["actions"] = np.column_stack([varied.clip(-1, 1), np.zeros(3000)])
-    logs["terminals"][19] = ends
     data, before = morec.load_dataset(logs), torch.get_rng_state()
     bounds = {"logs.action_low": (-1,), "logs.action_high": (1,)}
     config, units = settle(morec.Config().override(bounds), data)
     assert torch.equal(before, torch.get_rng_state())
     assert clone.exploration(data, units) == pytest.approx(noise, rel=0.1)
-    assert (config.judge.caution < 1, config.judge.most_doubt == 0) == (bold, bold)
+    assert config.rollout.doubt_cost[0] == pytest.approx(2 / noise / 3000 ** (1 / 3), rel=0.15)
+
+
+@given(st.integers(100, 2 * 10**6), st.integers(0, 40), st.floats(0.05, 0.6))
+@example(99_999, 0, 0.15)
+@example(20_000, 0, 0.3)
+def test_one_more_row_or_terminal_changes_no_setting_by_much(rows, terminals, spread):
+    first, second = (
+        flatten(resolve(morec.Config(), None, Evidence(rows + x, terminals + x, spread + x / 1e3)))
+        for x in (0, 1)
+    )
+    for key in (key for key in first if first[key] != second[key]):
+        if key == "sac.lookahead":
+            assert second[key] - first[key] == 1
+        else:
+            assert np.mean(second[key]) == pytest.approx(np.mean(first[key]), rel=0.15), key
+
+
+def test_retired_flags_are_accepted_with_a_note_and_leave_the_help(capsys):
+    flags = ["--judge.caution", "3", "--judge.fear-cliffs", "False", "--judge.most-doubt=1.5"]
+    data = morec.load_dataset(point_mass())
+    config = settle(parse(["train", "x", *flags]).config, data)[0]
+    assert capsys.readouterr().err.count("no longer acts") == 3
+    assert config == settle(morec.Config(), data)[0]
+    with pytest.raises(SystemExit):
+        parse(["train", "--help-all"])
+    assert "--judge.caution" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--dynamics.lr 0.003", {"dynamics.lr": 0.003}),
+        ("--dynamics.members 4", {}),
+        ("--dynamics.members 6", {"dynamics.members": 6, "dynamics.elites": 6}),
+        ("--rollout.soft-stop 0", {}),
+    ],
+)
+def test_a_flag_changes_only_what_it_names(flags, expected):
+    usual, changed = (
+        flatten(resolve(parse(["train", "x", *words]).config, None, Evidence(3000)))
+        for words in ([], flags.split())
+    )
+    assert {key: x for key, x in changed.items() if x != usual[key]} == expected
 
 
 def test_the_papers_recipe_is_one_method_at_every_budget():
@@ -98,12 +146,12 @@ def test_the_papers_recipe_is_one_method_at_every_budget():
     ]
     papers = settled("hopper-medium-v2", budget="paper")
     for config in (morec.Config(recipe="paper"), morec.Config().override({"recipe": "paper"})):
-        quick = flatten(resolve(config, TASKS["hopper-medium-v2"], 10**6))
+        quick = flatten(resolve(config, TASKS["hopper-medium-v2"], Evidence(10**6)))
         assert [quick[key] for key in keys] == [papers[key] for key in keys]
         assert (quick["reward.adversary_spread"], papers["reward.adversary_spread"]) == (1.4, 0)
         assert quick["rollout.from_first"] == 0.15
     as_printed = {"reward.adversary_spread": 0.0, "rollout.from_first": 0.0}
-    free = resolve(morec.Config(recipe="paper").override(as_printed), None, 10**6)
+    free = resolve(morec.Config(recipe="paper").override(as_printed), None, Evidence(10**6))
     assert as_printed.items() <= flatten(free).items()
     assert settled("hopper-medium-v2", recipe="paper", plain=True)["rollout.from_first"] == 0
 
@@ -125,7 +173,7 @@ def test_mobile_looks_ahead_only_where_each_step_carries_its_penalty():
         ({"sac.penalise_once": False}, False),
         ({"plain": True}, False),
     ):
-        sac = resolve(morec.Config(algo="mobile").override(changes), None, 10**6).sac
+        sac = resolve(morec.Config(algo="mobile").override(changes), None, Evidence(10**6)).sac
         assert (sac.penalise_once, sac.lookahead > 1) == (once, once)
 
 
@@ -146,10 +194,10 @@ def test_the_users_value_wins_even_where_it_is_the_budgets():
         ]
     )
     for own in (config, flags.config):
-        own = resolve(own, TASKS["hopper-medium-v2"], 3000)
+        own = resolve(own, TASKS["hopper-medium-v2"], Evidence(3000))
         assert (own.sac.beta, own.sac.own_units, own.sac.hidden) == (15, True, budgets)
-        assert (own.dynamics.members, own.dynamics.elites) == (7, 6)
-    assert resolve(morec.Config(), None, 3000).sac.hidden != budgets
+        assert (own.dynamics.members, own.dynamics.elites) == (6, 6)
+    assert resolve(morec.Config(), None, Evidence(3000)).sac.hidden != budgets
 
 
 @pytest.mark.parametrize(
@@ -178,7 +226,7 @@ def test_bad_settings_are_refused(changes, message):
 )
 def test_settings_that_contradict_each_other_are_refused(changes, message):
     with pytest.raises(morec.MorecError, match=message):
-        resolve(morec.Config().override(changes), None, 10**6)
+        resolve(morec.Config().override(changes), None, Evidence(10**6))
 
 
 def test_tasks_are_found_in_file_names():
@@ -186,3 +234,22 @@ def test_tasks_are_found_in_file_names():
     assert task_in_file_name("hopper-medium-replay-v2-sample.npz").name == "hopper-medium-replay-v2"
     assert task_in_file_name("Walker2d-v3-medium.npz").name == "Walker2d-v3-M"
     assert task_in_file_name("grasshopper-medium.npz") is None
+
+
+def test_the_help_shows_the_value_that_is_used_or_says_that_it_comes_from_the_data(capsys):
+    with pytest.raises(SystemExit):
+        parse(["train", "--help-all"])
+    entries = re.split(r"\n\W+(?=--\w+\.)", capsys.readouterr().out)
+    told = {x.split()[0].strip(","): " ".join(x.replace("│", "").split()) for x in entries}
+    few, many = (
+        flatten(resolve(morec.Config(), None, x)) for x in (Evidence(9000), Evidence(10**6, 999))
+    )
+    checked = 0
+    for key, value in few.items():
+        if (text := told.get("--" + key.replace("_", "-"))) and not isinstance(value, bool):
+            shown = " ".join(map(str, np.ravel(value)))
+            assert "from the data" in text if value != many[key] else f"default: {shown}" in text, (
+                key
+            )
+            checked += 1
+    assert checked > 60

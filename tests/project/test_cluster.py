@@ -7,7 +7,7 @@ from functools import partial
 import pytest
 
 from morec.errors import MorecError
-from reproduce import cluster
+from reproduce.shared import cluster
 
 
 @pytest.fixture

@@ -12,7 +12,10 @@ from helpers import TINY_FLAGS, cli
 import morec
 from morec import example
 from morec.config import flatten
-from reproduce import control, experiments, paper_reward, peer
+from reproduce import experiments, paper_reward
+from reproduce.bench import peer
+from reproduce.bench import run as bench
+from reproduce.plant import control
 
 ROOT = Path(__file__).parents[2]
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
@@ -88,7 +91,13 @@ def test_wheel_trains_outside_the_checkout(tmp_path):
 
 @pytest.mark.parametrize(
     ("script", "page"),
-    [(experiments, "results"), (paper_reward, "results"), (control, "controller"), (peer, "speed")],
+    [
+        (experiments, "results"),
+        (paper_reward, "results"),
+        (control, "controller"),
+        (peer, "speed"),
+        (bench, "judge"),
+    ],
 )
 def test_score_tables_in_the_docs_are_those_of_the_result_files(tmp_path, capsys, script, page):
     def rows(text):

@@ -2,7 +2,9 @@ import csv
 import io
 import json
 import re
+from dataclasses import replace
 
+import gymnasium
 import numpy as np
 import pytest
 from helpers import TINY_SETTINGS
@@ -16,21 +18,16 @@ from morec.errors import MorecError
 from morec.paper.dynamics import ModelLearner
 from morec.recipe.settings import EXACT
 from morec.scoring.simulate import Simulator
+from morec.scoring.tables import as_csv, as_latex
 from morec.tasks import TASKS
-from reproduce import (
-    comparison,
-    experiments,
-    figures,
-    paper_reward,
-    speed,
-    stand_ins,
-    table1,
-    tables,
-)
-from reproduce.options import threads_per_run
-from reproduce.plants import PLANTS
+from reproduce import experiments, figures, paper_reward, speed, stand_ins, table1, tables
+from reproduce.bench import run as bench
+from reproduce.bench import systems
+from reproduce.plant.plants import PLANTS
+from reproduce.shared import comparison
+from reproduce.shared.options import threads_per_run
+from reproduce.shared.sweep import file_of, read_results
 from reproduce.stand_ins import as_neorl
-from reproduce.sweep import file_of, read_results
 
 
 def record(task, seed, score, **others):
@@ -59,8 +56,8 @@ def test_cells_are_empty_until_run_and_averages_cover_like_with_like():
     ]
     assert table[1][-2:] == ["11.0 ± 1.0 (2 seeds)", "99.0 (1 seed)"]
     assert (table[2][-1], table[-1][-2:]) == ("", ["11.0", ""])
-    assert list(csv.reader(io.StringIO(tables.as_csv(table)))) == table
-    assert r"11.0 $\pm$ 1.0" in tables.as_latex(table)
+    assert list(csv.reader(io.StringIO(as_csv(table)))) == table
+    assert r"11.0 $\pm$ 1.0" in as_latex(table)
 
 
 @pytest.mark.parametrize("suite", tables.SUITES)
@@ -300,3 +297,39 @@ def test_all_tasks_train_with_both_algorithms_from_their_own_layouts(tmp_path, m
         (t.name, a) for t in tasks for a in ("mopo", "mobile")
     }
     assert all(np.isfinite(r["normalized_score"]) and r["data"] == "user" for r in results)
+
+
+def test_table_1_names_its_recipes_averages_and_shows_a_run_that_was_just_trained(
+    hopper_run, tmp_path, capsys
+):
+    table1.main([f"--results={tmp_path}", f"--runs={hopper_run.folder.parent}"])
+    rows = [
+        [x.strip() for x in line.split("|")[1:-1]] for line in capsys.readouterr().out.splitlines()
+    ]
+    assert rows[0][4].startswith("default") and rows[0][6] == "--recipe paper"
+    means = [float(row[4].split()[0]) for row in rows[2:14]]
+    assert rows[14][0] == "Average" and float(rows[14][4]) == pytest.approx(
+        np.mean(means), abs=0.06
+    )
+    score = f"{hopper_run.result['normalized_score']:.1f}"
+    assert ["run", "regenerated", "default", "smoke", score, "32.1"] in rows
+
+
+def test_the_bench_keeps_true_returns_so_that_judging_again_needs_no_simulator(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr(systems, "RECORDED_ROWS", 1000)
+    system = replace(systems.SYSTEMS["Pendulum-v1"], settings=TINY_SETTINGS)
+    system = replace(
+        system, true_return=systems.side_by_side(lambda: gymnasium.make("Pendulum-v1"), 3)
+    )
+    monkeypatch.setitem(systems.SYSTEMS, "Pendulum-v1", system)
+    arguments = ["--run", "--sets", "Pendulum-v1", "--seeds", "100", "--budget", "smoke"]
+    arguments += [f"--{name}={tmp_path / name}" for name in ("results", "work")]
+    bench.main(arguments)
+    first, [file] = capsys.readouterr().out, (tmp_path / "results").iterdir()
+    policies = json.loads(file.read_text())["policies"]
+    assert policies["rule"]["true"] > -400 > policies["noisy clone"]["true"]
+    monkeypatch.setitem(systems.SYSTEMS, "Pendulum-v1", replace(system, true_return=None))
+    bench.main([*arguments, "--rejudge"])
+    assert capsys.readouterr().out == first

@@ -17,7 +17,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import morec
 from morec.cli import parse
-from morec.config import flatten
+from morec.config import RETIRED, flatten
 from morec.runs.problem import load_actor
 
 HOSTILE = "<script>alert(1)</script> $x^$"
@@ -72,6 +72,8 @@ def test_diagnose_measures_against_the_simulator(hopper_run, capsys):
 
 def test_every_setting_has_a_flag_and_the_budget_sets_its_default():
     for key, value in flatten(morec.Config(budget="paper")).items():
+        if key in RETIRED:
+            continue
         flag = "--" + key.removeprefix("logs.").replace("_", "-")
         if isinstance(value, bool):
             flags = [flag if value else re.sub(r"([\w-]+)$", r"no-\1", flag[2:]).join(["--", ""])]

@@ -25,7 +25,7 @@ from morec.plant.tracking import LEAST_EVIDENCE
 from morec.runs import problem, sample
 from morec.runs.folder import Run
 from morec.runs.policy import Policy
-from reproduce.loops import LOOPS
+from reproduce.plant.loops import LOOPS
 
 ROLES = {"state": ["room"], "context": ["outside"], "action": ["valve"], "time": "time"}
 LIMITED = TINY.override({

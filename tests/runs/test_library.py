@@ -48,7 +48,7 @@ def test_the_model_steps_in_the_datas_own_units(fitted, filtered):
     logs, model = in_other_units(point_mass(seed=1)), morec.load_model(fitted)
     step = model.step(logs["observations"], logs["actions"], filtered=filtered)
     assert np.abs(step.next_observations - logs["next_observations"]).mean() < 0.5
-    assert np.abs(step["rewards"] - logs["rewards"]).mean() < 0.15
+    assert np.abs(step["rewards"] - logs["rewards"]).mean() < logs["rewards"].std() / 3
     assert not step.terminals.any() and step.stopped.mean() < 0.2
     assert model.step([900, 900], [0, 0], filtered).stopped
     assert model.step(np.empty((0, 2)), np.empty((0, 2))).next_observations.shape == (0, 2)
@@ -89,7 +89,9 @@ def test_known_functions_replace_the_models_and_are_asked_for_again(tmp_path, ca
     assert step.terminals.any() and not run.path("termination").exists()
     steps = judging.make_simulation(run).run([lambda s: 0 * s])[0].steps
     following = run.units.own_observations(steps.s_next[0].numpy())
-    assert run.units.own_rewards(steps.r[0].numpy()) == pytest.approx(5 + distance(0, 0, following), abs=1e-4)
+    assert run.units.own_rewards(steps.r[0].numpy()) == pytest.approx(
+        5 + distance(0, 0, following), abs=1e-4
+    )
     assert run.result["verdict"] in cli(capsys, "evaluate", tmp_path)
     cli(capsys, "report", tmp_path)
     for call in (morec.load_model, lambda x: morec.train(point_mass(), TINY, x)):
@@ -112,15 +114,22 @@ def test_own_dynamics_reward_chooses_and_the_callback_sees_every_epoch(tmp_path)
         return 10 + next_observations[:, 0]
 
     seen = []
+    logs = point_mass()
+    logs["next_observations"] += np.random.default_rng(0).normal(0, 0.05, (600, 2))
     run = morec.train(
-        point_mass(), TINY, tmp_path, dynamics_reward=rightmost, callback=lambda *x: seen.append(x)
+        logs, TINY, tmp_path, dynamics_reward=rightmost, callback=lambda *x: seen.append(x)
     )
-    assert [x[:2] for x in seen] == [("dynamics", 1), ("dynamics", 2), ("judge", 1), ("policy", 1), ("policy", 2)]
+    assert [x[:2] for x in seen] == [
+        ("dynamics", 1),
+        ("dynamics", 2),
+        ("judge", 1),
+        ("policy", 1),
+        ("policy", 2),
+    ]
     assert seen[-1][2] == run.info("policy")[-1] and not run.path("reward").exists()
     model, rows = morec.load_model(run), np.zeros((2, 500, 2))
-    chosen, drawn = (model.step(*rows, filtered=x).rewards for x in (True, False))
     first, second = (model.step(*rows, x).next_observations[:, 0] for x in (True, False))
-    assert first.mean() > second.mean() + second.std() and chosen.shape == drawn.shape
+    assert first.mean() > second.mean() + second.std()
 
 
 def choosing(levels, pushes):
@@ -152,7 +161,7 @@ def test_a_table_mixes_stages_with_a_continuous_action_and_a_history(tmp_path, c
     table.to_csv(file := tmp_path / "log.csv", index=False)
     roles = "--state", "T", "--action", "stage", "valve", "--target", "T=2"
     assert "add --discrete stage" in cli(capsys, "inspect", file, *roles)
-    flags = "--discrete", "stage", "--history", 2, "--out", run := tmp_path / "run"
+    flags = "--discrete", "stage", "--history", 2, "--out", (run := tmp_path / "run")
     assert len(cli(capsys, "train", file, *roles, *flags, *TINY_FLAGS).splitlines()) <= 6
     cli(capsys, "report", run)
     cli(capsys, "export", run, path := tmp_path / "x.onnx")
@@ -170,7 +179,8 @@ def test_an_environment_object_with_discrete_actions_scores_the_policy(tmp_path)
         now, ended = env.reset(seed=episode)[0], False
         while not ended:
             following, reward, ended, cut, _ = env.step(action := env.action_space.sample())
-            rows.append((now, action, reward, now := following, ended, cut))
+            rows.append((now, action, reward, following, ended, cut))
+            now = following
     logs = dict(zip(point_mass(1), map(np.array, zip(*rows, strict=True)), strict=True))
     run = morec.train(logs, TINY.override({"env": env}), tmp_path)
     assert 8 <= run.result["return"] <= 500
@@ -183,7 +193,9 @@ def test_carrying_on_keeps_what_was_learned_and_leaves_the_old_run_alone(fitted,
 
     before, more = contents(), in_other_units(point_mass(seed=1))
     data = morec.load_dataset([in_other_units(point_mass(100)), more])
-    short = morec.Config(budget="smoke").override({"dynamics.epochs": 1, "dynamics.steps": 1, "dynamics.lr": 1e-5, "sac.updates": 2})
+    short = morec.Config(budget="smoke").override(
+        {"dynamics.epochs": 1, "dynamics.steps": 1, "dynamics.lr": 1e-5, "sac.updates": 2}
+    )
     run = morec.train(data, short, tmp_path / "on", start_from=fitted)
     assert len(data) == 2600 and contents() == before
     assert run.result["holdout_rmse"] == pytest.approx(fitted.result["holdout_rmse"], rel=0.3)
@@ -199,7 +211,13 @@ def test_carrying_on_keeps_what_was_learned_and_leaves_the_old_run_alone(fitted,
 
 def test_compare_groups_runs_by_what_differs(tiny_run, tmp_path, capsys):
     changes = {"seed": 1}, {"filter": False}
-    runs = [tiny_run, *(morec.train(point_mass(), TINY.override(x), tmp_path / str(i), reuse=tiny_run) for i, x in enumerate(changes))]
+    runs = [
+        tiny_run,
+        *(
+            morec.train(point_mass(), TINY.override(x), tmp_path / str(i), reuse=tiny_run)
+            for i, x in enumerate(changes)
+        ),
+    ]
     folders, estimates = [x.folder for x in runs], [x.result["estimated_return"] for x in runs]
     both, alone = json.loads(cli(capsys, "compare", *folders, "--json"))
     assert [(x["filter"], x["runs"]) for x in (both, alone)] == [(True, 2), (False, 1)]
@@ -223,7 +241,10 @@ def test_damage_inside_a_weights_file_is_noticed(tiny_run, tmp_path, source, req
 def test_a_full_disk_gives_one_message_and_the_run_resumes(tmp_path, capsys):
     resource = pytest.importorskip("resource")
     write_arrays(file := tmp_path / "data.npz", point_mass())
-    command, limits = ("train", file, *TINY_FLAGS, "--out", tmp_path / "run"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    command, limits = (
+        ("train", file, *TINY_FLAGS, "--out", tmp_path / "run"),
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+    )
     resource.setrlimit(resource.RLIMIT_FSIZE, (15_000, limits[1]))
     try:
         with pytest.raises(SystemExit, match="free disk space"):

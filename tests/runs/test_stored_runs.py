@@ -40,6 +40,7 @@ def earlier(tmp_path, tiny_run):
     record["settings"] = {
         k: v for k, v in record["settings"].items() if k in settings_of_format_1()
     }
+    del record["chosen"]
     record["settings"] |= {"sac.gamma": 0.9, "reward.action_negatives": 0.0}
     (folder / "config.json").write_text(json.dumps(record | {"format_version": 1}))
     (folder / "judge.safetensors").unlink()
@@ -58,9 +59,23 @@ def test_the_command_that_made_a_run_of_format_1_still_returns_it(earlier):
 
 def test_an_unfinished_run_of_format_1_says_how_to_go_on_and_that_works(earlier, tmp_path):
     (earlier / "result.json").unlink()
-    with pytest.raises(morec.MorecError, match=r"another --out, adding --reuse .*83a29f8"):
+    with pytest.raises(morec.MorecError, match=r"another --out, adding --start-from .*83a29f8"):
         morec.train(point_mass(), TINY, earlier)
     assert morec.train(point_mass(), TINY, tmp_path / "new", reuse=earlier).finished
+    assert morec.train(point_mass(), TINY, tmp_path / "further", start_from=earlier).finished
+
+
+def test_runs_of_format_2_keep_their_verdict_and_resume(tmp_path):
+    config = TINY.override({"dynamics.members": 2, "dynamics.elites": 1, "rollout.draws": 1})
+    finished, unfinished = (
+        shutil.copytree(Path(__file__).parent / name, tmp_path / name)
+        for name in ("format-2-finished", "unfinished-format-2")
+    )
+    stored = json.loads((finished / "result.json").read_text())
+    assert morec.train(point_mass(), config, finished).result == stored | {"outcome": "unclear"}
+    assert morec.train(point_mass(), config, tmp_path / "on", start_from=unfinished).finished
+    resumed = morec.train(point_mass(), config, unfinished)
+    assert [row["epoch"] for row in resumed.info("policy")] == [1, 2] and resumed.result["outcome"]
 
 
 def test_every_released_setting_is_still_taken_also_by_position():

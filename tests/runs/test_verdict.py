@@ -1,21 +1,31 @@
 """The recipe and the judge, on small systems whose truth is known."""
 
 import copy
+import json
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from helpers import STEPS, TINY, cli, point_mass
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
 import morec
+from morec.atomic import write_json
 from morec.config import LogsConfig
 from morec.data.roles import with_roles
 from morec.data.units import Units
+from morec.judge.estimate import Judge, at_risk, trust
+from morec.paper.buffer import Batch, Rows
 from morec.paper.rollout import FilteredModel, roll_out
+from morec.paper.sac import Actor
+from morec.recipe.clone import clone_policy
 from morec.runs import judging, problem, sample
 from morec.runs.folder import Run
+from morec.runs.stages import arrays_of
+from morec.runs.summary import summary
 
 FITTED = {
     "dynamics.epochs": 6,
@@ -28,7 +38,7 @@ FITTED = {
 }
 FITTED |= {"judge.epochs": 8, "judge.rollouts": 16, "judge.batch_size": 128}
 LEARNED = {
-    "sac.epochs": 6,
+    "sac.epochs": 8,
     "sac.updates": 250,
     "rollout.horizon": 10,
     "rollout.starts": 200,
@@ -123,49 +133,130 @@ def steady(run, throttle):
     return actor
 
 
+def verdict(run, judge, candidates, fall_back=True):
+    trials = judge.estimate([judge.clone, *candidates])
+    return judging.verdict_on(run, judge, trials, fall_back)
+
+
 def test_a_policy_that_exploits_the_model_is_not_picked(narrow_run):
-    judge, clone = judging.make_judge(narrow_run), problem.load_clone(narrow_run)
+    judge = judging.make_judge(narrow_run)
     modest, exploiting = steady(narrow_run, 0.15), steady(narrow_run, 0.95)
-    world, starts = FilteredModel(judge.trained_in), judge.problem.first_rows[:].s
+    world, starts = FilteredModel(judge.simulation.trained_in), judge.simulation.problem.first_rows
     promised = [
-        roll_out(world, own.mode, starts, STEPS).step.r.mean() for own in (modest, exploiting)
+        roll_out(world, own.mode, starts[:].s, STEPS).step.r.mean() for own in (modest, exploiting)
     ]
     assert promised[1] > 2 * promised[0]
-    both = judging.judge_candidates(narrow_run, judge, [exploiting, modest], clone, True)
-    assert both.choice == 1 and both.figures["better"]
-    alone = judging.judge_candidates(narrow_run, judge, [exploiting], clone, True)
-    assert alone.choice is None and not alone.figures["better"]
+    both = verdict(narrow_run, judge, [exploiting, modest])
+    assert (both["candidate"], both["outcome"]) == (2, "better")
+    assert verdict(narrow_run, judge, [exploiting])["outcome"] == "unclear"
 
 
-@pytest.mark.parametrize(("most_doubt", "choices"), [(0.0, [0, 0]), (1.5, [1, None])])
-def test_a_doubtful_stretch_rules_a_policy_out_whatever_it_earns(narrow_run, most_doubt, choices):
-    judge, clone = judging.make_judge(narrow_run), problem.load_clone(narrow_run)
-    reckless = replace(judge.config, caution=0.0, fear_cliffs=False, most_doubt=most_doubt)
-    judge = replace(judge, config=reckless)
-    daring, modest = steady(narrow_run, 0.33), steady(narrow_run, 0.1)
-    verdicts = [
-        judging.judge_candidates(narrow_run, judge, candidates, clone, True)
-        for candidates in ([daring, modest], [daring])
-    ]
-    assert [verdict.choice for verdict in verdicts] == choices
-    assert ("not trusted: candidate 1." in verdicts[0].figures["verdict"]) == (most_doubt > 0)
-    forced = judging.judge_candidates(narrow_run, judge, [daring], clone, False)
-    assert (forced.choice, forced.figures["better"]) == (0, not most_doubt)
+def test_a_judge_that_cannot_reproduce_the_logs_claims_no_gain(narrow_run):
+    judge = judging.make_judge(narrow_run)
+    judge.simulation.ensemble.targets.mean[-1] += 0.6  # every reward comes out too high
+    biased = Judge(judge.simulation, judge.clone, judge.logs)
+    figures = verdict(narrow_run, biased, [steady(narrow_run, 0.0)], fall_back=False)
+    assert figures["estimated_behaviour_return"] > figures["logged_return"] + 2
+    assert figures["outcome"] == "unclear"
 
 
-def test_a_judge_that_cannot_reproduce_the_logs_concludes_nothing(narrow_run):
-    judge, clone = judging.make_judge(narrow_run), problem.load_clone(narrow_run)
-    judge.ensemble.targets.mean[-1] += 0.6  # every reward comes out too high
-    figures = judging.judge_candidates(
-        narrow_run, judge, [steady(narrow_run, 0.15)], clone, True
-    ).figures
-    assert not figures["better"] and "cannot reproduce the logs" in figures["verdict"]
+def test_a_poor_clone_is_called_worse_and_every_output_repeats_it(narrow_run, tmp_path, capsys):
+    run = Run(shutil.copytree(narrow_run, tmp_path / "run"))
+    run.save("clone", arrays_of(steady(run, -0.2)))
+    poorer = {f"0.{key}": x for key, x in arrays_of(steady(run, -0.3)).items()}
+    run.save("candidates", poorer, run.info("candidates"))
+    figures = judging.deliver(run)
+    assert (figures["delivered"], figures["outcome"]) == ("clone", "worse")
+    write_json(run.folder / "result.json", run.result | figures)
+    cli(capsys, "report", run.folder)
+    page = (run.folder / "report.html").read_text(encoding="utf-8")
+    for text in (page, cli(capsys, "export", run.folder, tmp_path / "x.onnx"), summary(run)[0]):
+        assert "Keep the present controller" in text
 
 
-def test_beating_a_weak_clone_is_not_beating_the_logs(narrow_run):
-    judge, weak = judging.make_judge(narrow_run), steady(narrow_run, -0.15)
-    verdict = judging.judge_candidates(narrow_run, judge, [steady(narrow_run, -0.02)], weak, True)
-    assert (verdict.figures["delivered"], verdict.figures["better"]) == ("learned", False)
+def test_anyones_policies_are_ranked_and_their_intervals_hold_the_truth(narrow_run):
+    throttles = {"back": -0.15, "idle": 0.0, "gentle": 0.15, "stalling": 0.9}
+    policies = {name: lambda x, a=a: np.full((len(x), 1), a) for name, a in throttles.items()}
+    found = morec.estimate(narrow_run, policies)
+    for name in ("back", "idle", "gentle"):
+        truth = throttles[name] * sum((1 - 0.7**t) / 0.3 for t in range(1, STEPS + 1))
+        assert found[name].low < truth < found[name].high and found[name]["supported"]
+    assert found["back"].high < found["idle"].mean < found["gentle"].low
+    assert [found[x].outcome for x in ("back", "idle", "gentle")] == ["worse", "unclear", "better"]
+    assert not found["stalling"].supported and found["stalling"].low < found["gentle"].low
+    alone = morec.estimate(narrow_run, {"gentle": policies["gentle"]})
+    assert alone["gentle"].mean == pytest.approx(found["gentle"].mean, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("policy", "message"),
+    [
+        (lambda x: np.zeros((len(x), 3)), r"shape \(\d+, 3\)"),
+        (lambda x: np.full_like(x, np.nan), "NaN"),
+        (lambda x: 1 / 0, "ZeroDivisionError"),
+        ("runs/other", "is a str"),
+    ],
+)
+def test_a_broken_policy_is_named(tiny_run, policy, message):
+    with pytest.raises(morec.MorecError, match=f"'mine'.*{message}"):
+        morec.estimate(tiny_run, {"fine": lambda x: 0 * x, "mine": policy})
+
+
+def test_candidates_other_runs_and_exports_get_the_runs_own_estimates(tiny_run, tmp_path, capsys):
+    own = tiny_run.result["candidates"]
+    policies = {x: morec.load_policy(tiny_run, candidate=x) for x in ("clone", 1, 2)}
+    for found, stored in zip(morec.estimate(tiny_run, policies).values(), own, strict=True):
+        assert found.mean == pytest.approx(stored["estimated_return"], rel=1e-3)
+    with pytest.raises(morec.MorecError, match='Choose one of 1, 2, "clone"'):
+        morec.load_policy(tiny_run, candidate=3)
+    cli(capsys, "export", tiny_run.folder, path := tmp_path / "own.onnx")
+    others = shutil.copytree(tiny_run, tmp_path / "other"), path
+    printed = json.loads(cli(capsys, "evaluate", tiny_run.folder, "--json", "--policy", *others))
+    means = [policy["mean"] for policy in printed["policies"]]
+    assert means == pytest.approx([tiny_run.result["estimated_return"]] * 3, rel=1e-3)
+    path.write_text("no graph")
+    with pytest.raises(SystemExit, match=r"Cannot read .*own\.onnx as ONNX"):
+        cli(capsys, "evaluate", tiny_run.folder, "--policy", path)
+
+
+@given(arrays(np.float32, (3, 12, 2), elements=st.floats(-5, 5, width=32, allow_subnormal=False)))
+def test_leaving_the_known_region_never_pays(values):
+    rewards, poor, excess = torch.tensor(values)
+    trusted = trust(20 * excess, torch.zeros_like(excess))
+    assert (trusted.diff(dim=0) <= 0).all() and (at_risk(rewards, poor, trusted) >= 0).all()
+
+
+def test_trust_falls_with_a_doubtful_stretch_and_not_with_length():
+    usual, none = torch.tensor([0.5, -0.6]).repeat(500)[:, None], torch.zeros(1000, 1)
+    assert trust(usual, none)[-1] > 0.99
+    usual[700:750] = 2
+    assert float(trust(usual, none)[-1]) == pytest.approx(np.exp(-1), abs=0.01)
+
+
+def test_the_clone_recovers_a_controller_from_its_clipped_noisy_actions():
+    s = torch.rand(4000, 1) * 2 - 1
+    a = (0.8 * s + torch.randn(4000, 1)).clamp(-1, 1)
+    rows = Rows(Batch(s, a, s[:, 0], s, 0 * s[:, 0]).pack(), 1)
+    clone = clone_policy(Actor(1, 1, (16,)), rows, rows[:], steps=300)
+    slopes = [float((x * s).sum() / s.square().sum()) for x in (a, clone.mode(s))]
+    assert slopes[0] < 0.6 and slopes[1] == pytest.approx(0.8, abs=0.08)
+
+
+def test_one_long_episode_has_a_standard_error(tiny_run):
+    logs = point_mass() | {"timeouts": np.zeros(600, bool)}
+    del logs["next_observations"]
+    assert sample.episodes_of(tiny_run, morec.load_dataset(logs)).standard_error > 10
+
+
+@pytest.mark.parametrize("rests", [False, True])
+def test_a_height_that_falls_to_the_ground_is_no_counter(rests):
+    def advance(x, a, rng):
+        height = x[0] - 0.02 * (1 + 0.5 * a[0]) if x[0] > 0.01 else rng.normal(0, 2e-4)
+        return np.array([height, rng.normal()]), rng.normal(), not rests and height <= 0.01
+
+    logs = record(advance, lambda x, rng: rng.uniform(-1, 1), lambda rng: [1, 0], 30, 80)
+    data = morec.load_dataset(logs)
+    assert with_roles(data, Units.fit(data, LogsConfig())).hidden.tolist() == []
 
 
 def test_a_terminal_bonus_is_paid_at_the_end_and_nowhere_else(tmp_path):
@@ -177,7 +268,7 @@ def test_a_terminal_bonus_is_paid_at_the_end_and_nowhere_else(tmp_path):
         advance, lambda x, rng: rng.uniform(-0.6, 1), lambda rng: rng.uniform(0, 0.5, 1), steps=40
     )
     run = morec.train(logs, UNLEARNED.override({"judge.clone_steps": 1000}), tmp_path)
-    judge, units = judging.make_judge(run), run.units
+    judge, units = judging.make_simulation(run), run.units
     world = judge.problem.around(FilteredModel(judge.trained_in), judge.limits)
     s = torch.tensor(units.observations(np.array([[0.3], [0.7], [0.95]]))).float()
     step = world(s, torch.tensor(units.actions(np.full((3, 1), 0.8))).float())
@@ -211,7 +302,7 @@ def test_set_points_are_held_and_growing_columns_hidden(tmp_path):
         [2],
     )  # the stock falls, but matters
     run = morec.train(data, TINY, tmp_path)
-    judge = judging.make_judge(run)
+    judge = judging.make_simulation(run)
     s, a, *_ = judge.problem.data[:]
     moved = (
         judge.problem.around(FilteredModel(judge.trained_in), None)(s, a).s_next[:, 1] != s[:, 1]
@@ -222,9 +313,9 @@ def test_set_points_are_held_and_growing_columns_hidden(tmp_path):
 
 
 def test_the_logs_return_pools_scraps_of_episodes(tiny_run):
-    arrays = point_mass() | {"rewards": np.ones(600)}
-    arrays["timeouts"][[1, 2, 25]] = True
-    assert sample.episodes_of(tiny_run, morec.load_dataset(arrays)).mean_return == pytest.approx(
+    logs = point_mass() | {"rewards": np.ones(600)}
+    logs["timeouts"][[1, 2, 25]] = True
+    assert sample.episodes_of(tiny_run, morec.load_dataset(logs)).mean_return == pytest.approx(
         STEPS
     )
 

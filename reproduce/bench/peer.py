@@ -13,15 +13,13 @@ from typing import Any
 import numpy as np
 import torch
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-
 import morec
 from morec.atomic import write_json
 from morec.errors import MorecError
 from morec.scoring.tables import FORMATS
-from reproduce import benchmarks, sweep
-from reproduce.common import RESULTS, hardware, run_script
 from reproduce.experiments import EXPERIMENTS, RANDOM, REAL
+from reproduce.shared import benchmarks, sweep
+from reproduce.shared.common import RESULTS, hardware, run_script
 
 
 def train_peer(data: morec.Transitions, seconds: float, seed: int) -> tuple[Callable, int]:

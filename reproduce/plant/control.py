@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import sys
 import time
 from collections.abc import Sequence
 from functools import cache
@@ -11,16 +10,14 @@ from typing import Any
 
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
-
 import morec
 from morec.atomic import write_json
 from morec.plant.export import export
 from morec.plant.exported import OnnxPolicy
 from morec.scoring.tables import FORMATS, Table
-from reproduce.common import RESULTS, hardware, run_script
-from reproduce.loops import LOOPS, Loop, Start
-from reproduce.tuning import linear_twin, mean_errors, tuned_gains
+from reproduce.plant.loops import LOOPS, Loop, Start
+from reproduce.plant.tuning import linear_twin, mean_errors, tuned_gains
+from reproduce.shared.common import RESULTS, hardware, run_script
 
 TEST_ROWS, TEST_EPISODES, TEST_SEED = 400, 100, 12345
 OFFSET_ROWS, GAINS = 1000, (0.8, 1.2)

@@ -8,7 +8,7 @@ from typing import Any
 
 from morec.errors import MorecError
 from morec.scoring.tables import FORMATS
-from reproduce.common import usable_cores
+from reproduce.shared.common import usable_cores
 
 
 def add_sweep_options(parser: argparse.ArgumentParser) -> None:

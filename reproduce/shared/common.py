@@ -9,7 +9,7 @@ from pathlib import Path
 from morec.errors import MorecError
 from morec.progress import tolerate_any_console
 
-RESULTS = Path(__file__).resolve().parent / "results"
+RESULTS = Path(__file__).resolve().parents[1] / "results"
 
 
 def usable_cores() -> int:

@@ -22,8 +22,8 @@ from morec.progress import say
 from morec.runs.folder import Run
 from morec.runs.policy import Policy
 from morec.tasks import TASKS, task_in_file_name
-from reproduce import benchmarks, cluster
-from reproduce.common import hardware
+from reproduce.shared import benchmarks, cluster
+from reproduce.shared.common import hardware
 
 FORMAT_VERSION = 2
 LONGEST_VARIANT = 140
@@ -122,7 +122,7 @@ class Group:
         return submitit.helpers.DelayedSubmission(self)
 
     def _train(self, data: morec.Transitions, method: str) -> None:
-        from reproduce.cloning import cloned_policy
+        from reproduce.shared.cloning import cloned_policy
 
         kind = self.label or data.kind
         changes = (

@@ -45,9 +45,15 @@ def compare(
     The means over sets and the lead stay empty until every run that they cover exists.
     """
     grids = [score_grid(records, sets, method, seeds) for method in methods]
+    marked = [r | {"is_clone": r.get("delivered") == "clone"} for r in records]
+    clones = [score_grid(marked, sets, method, seeds, "is_clone") == 1 for method in methods]
     logged = {(r["task"], r["data"]): f"{r['behaviour_score']:z.1f}" for r in records}
     rows = [
-        [data.label, logged.get(data, ""), *(_cell(g[row]) for g in grids)]
+        [
+            data.label,
+            logged.get(data, ""),
+            *(_cell(g[row], x[row]) for g, x in zip(grids, clones, strict=True)),
+        ]
         for row, data in enumerate(sets)
     ]
     overall = [
@@ -55,6 +61,10 @@ def compare(
         for name, statistic in (("interquartile mean", interquartile_mean), ("mean", np.mean))
     ]
     leads = [_summary(grids[0] - grid, np.mean, "+") for grid in grids[1:]]
+    if np.any(clones):  # the judge then hides what a method learned
+        both = [(grids[0] - grid)[~clones[0] & ~x] for grid, x in zip(grids, clones, strict=True)]
+        lead = [f"{x.mean():+z.1f} ({len(x)} runs)" if len(x) else "" for x in both[1:]]
+        overall.append(["lead where both delivered a learned policy", "", "", *lead])
     return [
         ["data", "its own score", *methods],
         *rows,
@@ -153,10 +163,14 @@ def _figure(value: float, ticked: bool = False) -> str:
     return "" if np.isnan(value) else f"{value:z.1f}" + " ✓" * bool(ticked)
 
 
-def _cell(scores: np.ndarray) -> str:
+def _cell(scores: np.ndarray, is_clone: np.ndarray | bool = False) -> str:
+    """A "c" marks a run that delivered its clone."""
     if np.isnan(scores).all():
         return ""
-    each = ", ".join("–" if np.isnan(score) else str(round(score)) for score in scores)
+    each = ", ".join(
+        "–" if np.isnan(score) else f"{round(score)}{'c' * int(mark)}"
+        for score, mark in np.broadcast(scores, is_clone)
+    )
     return f"{np.nanmean(scores):.1f}" + (f" ({each})" if len(scores) > 1 else "")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 import morec
-from reproduce.loops import Array, Loop, Record
+from reproduce.plant.loops import Array, Loop, Record
 
 TUNING_ROWS, TUNING_EPISODES = 400, 12
 ORDERS, DELAYS, AHEAD = (1, 2, 4, 8, 16), 12, 20

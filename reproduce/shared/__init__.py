@@ -1,0 +1,1 @@
+"""What the scripts share: sweeps of runs, simulators, and comparisons."""
