@@ -16,9 +16,9 @@ from reproduce.shared.common import RESULTS, run_script
 from reproduce.shared.options import add_sweep_options, pairs, slurm_parameters, threads_per_run
 
 LEGEND = """\
-* With MOREC. "Other" is the paper's best baseline. The last four columns are ours, at the quick budget:
-the default recipe, which adds much to the paper, and then the paper's own (MOPO*, MOBILE*). A ± is a standard
-error over seeds, and other cells have one seed. The stored results are of morec 0.2. See also --all.
+* With MOREC. "Other" is the paper's best baseline. The last columns are ours: the default recipe,
+which adds much to the paper, and then the paper's own (MOPO*, MOBILE*). A ± is a standard error
+over seeds. The stored results are of morec 0.2, at the quick budget. See also --all.
 """
 
 

@@ -113,7 +113,7 @@ def student_of(teacher: CalibratedReward, model: Model, draws: int) -> Distilled
 
 
 class Distilling(nn.Module):
-    """A learner, with `data` and a `buffer`, whose filter uses the student, refreshed every epoch."""
+    """A learner whose filter uses the student, which is refreshed after every epoch."""
 
     def __init__(self, learner: Any, student: DistilledReward) -> None:
         super().__init__()
