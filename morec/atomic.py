@@ -2,12 +2,14 @@
 
 import json
 import os
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 PARTIAL = ".partial"
+WAITS = (0.01, 0.1, 0.5, 2.0)  # seconds
 
 
 @contextmanager
@@ -22,9 +24,18 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.chmod(mode)
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        temporary.replace(path)
+        _replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def _replace(temporary: Path, path: Path) -> None:
+    """Windows refuses while another program, such as a virus scanner, has the file open."""
+    for wait in WAITS:
+        with suppress(PermissionError):
+            return os.replace(temporary, path)
+        time.sleep(wait)
+    os.replace(temporary, path)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -17,7 +17,7 @@ from morec.config import BUDGETS, RETIRED, Config, flatten
 from morec.errors import MorecError
 from morec.help import TRAIN_HELP
 from morec.plant.tables.spec import NeedsColumns, TableSpec
-from morec.progress import tolerate_any_console
+from morec.progress import printable, tolerate_any_console
 
 if TYPE_CHECKING:
     from morec.data.transitions import Transitions
@@ -82,7 +82,7 @@ class Train:
         else:
             from morec.runs.summary import summary
 
-            print(*summary(run), sep="\n")
+            print(printable("\n".join(summary(run))))
 
 
 @dataclass(frozen=True)
@@ -250,9 +250,9 @@ def show(figures: dict[str, Any], as_json: bool) -> None:
             joint = " to " if name.endswith("interval") else "\n" + " " * width
             value = joint.join(map(text, value)) or None
         if value is not None:
-            print(f"{name:<{width}}{text(value)}")
+            print(printable(f"{name:<{width}}{text(value)}"))
     if "verdict" in figures:
-        print(f"\n{figures['verdict']}")
+        print(printable(f"\n{figures['verdict']}"))
 
 
 def parse(arguments: Sequence[str]) -> Any:
@@ -317,7 +317,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         parse(sys.argv[1:] if arguments is None else arguments)()
     except MorecError as error:
-        sys.exit(f"morec: error: {error}")
+        sys.exit(printable(f"morec: error: {error}"))
     except OSError as error:
         sys.exit(f"morec: error: {error}. Check the path, its permissions and the free disk space.")
     except MemoryError:

@@ -1,6 +1,7 @@
 """Messages and progress bars, all on standard error."""
 
 import io
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -22,8 +23,13 @@ def tolerate_any_console() -> None:
             stream.reconfigure(errors="backslashreplace")
 
 
+def printable(text: str) -> str:
+    """Names from a file may hold escape codes, which a terminal would obey."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda x: f"\\x{ord(x[0]):02x}", text)
+
+
 def say(message: str) -> None:
-    console.print(message)
+    console.print(printable(message))
 
 
 @contextmanager

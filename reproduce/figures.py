@@ -131,7 +131,7 @@ def main(arguments: list[str] | None = None) -> None:
     }
     if not figures:
         records = read_results([RESULTS / "runs", args.results])
-        scores = final_scores(records, EXPERIMENTS["real"])
+        scores = final_scores(records, EXPERIMENTS["large"])
         figures = {"scores": scores, "curves": learning_curves(records)}
     args.out.mkdir(parents=True, exist_ok=True)
     for name, figure in figures.items():

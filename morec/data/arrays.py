@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from morec.data import boundaries, oddities
+from morec.data import boundaries, conventions, oddities
 from morec.data.columns import Columns, narrow
 from morec.data.transitions import Transitions
 from morec.errors import MorecError
@@ -25,6 +25,7 @@ SPELLINGS = (
 MOST_LEVELS = 32  # of a discrete action. Whole numbers with more levels are continuous
 MEANINGS = ("state", "context", "action", "target", "discrete")
 KEYS = {*chain(*SPELLINGS), *boundaries.NAMES, "index", "trajectory_indices", "discrete_action"}
+KEYS |= {"acts", "rews", "indices"}  # the imitation library's
 
 
 def from_arrays(
@@ -35,6 +36,14 @@ def from_arrays(
         next((key for key in keys if key in arrays), keys[0]) for keys in SPELLINGS
     )
     columns, notes, neorl = Columns(arrays, name), [], terminal_key == "done"
+
+    def converted(rows: Mapping[str, Any], note: str, paired: bool) -> Transitions:
+        marks = {key: x for key, x in arrays.items() if key == "discrete_action"}
+        data = from_arrays({**marks, **rows}, name, task, paired)
+        return replace(data, notes=(*notes, note, *data.notes))
+
+    if flat := conventions.flattened(columns, obs_key, reward_key):
+        return converted(*flat, paired="acts" in arrays)
     obs, actions = columns.matrix(obs_key), columns.matrix(action_key)
     rewards = columns.vector(reward_key)
     marks = [key for key in boundaries.NAMES if key in arrays]
@@ -48,15 +57,32 @@ def from_arrays(
     timeouts = np.zeros_like(terminals)
     for key in marks:
         timeouts |= boundaries.ends_of(columns, key, terminals)
+    cuts = [columns.flags(key) for key in marks if key in boundaries.CUT_SHORT]
+    if terminal_key in ("done", "dones") and cuts and cuts[0].any() and terminals[cuts[0]].all():
+        terminals = terminals & ~cuts[0]
+        notes.append(
+            f"{cuts[0].sum()} '{terminal_key}' flags coincide with timeouts, and are timeouts."
+        )
     ends = terminals | timeouts
     if "trajectory_indices" in arrays or (obs_key == "obs" and "index" in arrays):
         ends[_trajectory_ends(columns, len(obs))] = True
+    stored = columns.matrix(next_key, may_lack=terminals) if next_key in arrays else None
+    if stored is not None and stored.shape != obs.shape:
+        raise columns.error(next_key, f"has shape {stored.shape}; match '{obs_key}'.")
+    if task is None and not paired:
+        steps = (
+            obs,
+            columns.raw(action_key).reshape(actions.shape),
+            rewards,
+            stored,
+            terminals,
+            timeouts,
+        )
+        if moved := conventions.realigned(dict(zip(D4RL_KEYS, steps, strict=True)), ends):
+            return converted(*moved, paired=True)
 
-    if next_key in arrays:
-        next_obs = columns.matrix(next_key, may_lack=terminals)
-        if next_obs.shape != obs.shape:
-            raise columns.error(next_key, f"has shape {next_obs.shape}; match '{obs_key}'.")
-        obs, next_obs = narrow(obs, next_obs)
+    if stored is not None:
+        obs, next_obs = narrow(obs, stored)
         missing = np.isnan(next_obs[:, 0])
         continues = np.append((next_obs[:-1] == obs[1:]).all(axis=1), False)
         if not paired:

@@ -8,6 +8,7 @@ from pathlib import Path
 import pooch
 import requests
 
+from morec.atomic import replacing
 from morec.data.checksums import CHECKSUMS
 from morec.errors import MorecError
 from morec.progress import progress, say
@@ -84,7 +85,9 @@ def _fetch(url: str, path: Path, checksum: str) -> tuple[str, bool] | None:
             downloader = pooch.HTTPDownloader(
                 progressbar=_Bar(stack), chunk_size=2**18, timeout=TIMEOUT_SECONDS
             )
-            pooch.retrieve(url, checksum, path.name, path.parent, downloader=downloader)
+            # Through a file of ours, since pooch's own is private, and a cache may be shared.
+            with replacing(path) as new:
+                pooch.retrieve(url, checksum, new.name, new.parent, downloader=downloader)
     except requests.HTTPError as error:
         status = getattr(error.response, "status_code", 500)
         return f"HTTP {status}", status >= 500 or status in (408, 429)

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -122,11 +122,22 @@ def _contents_of(sources: list[Any]) -> tuple[list[Any], list[str]]:
             found += contents(path)
             continue
         files = [f for f in sorted(path.iterdir()) if f.is_file() and not is_clutter(f.name)]
-        tables = [f for f in files if set(map(str.lower, f.suffixes)) & set(SUFFIXES)] or files
+        tables = _tables_among(files) or files or _tables_among(path.rglob("*"), path)
         if others := [f.name for f in files if f not in tables]:
             notes.append(f"{path}: left out {listed(others, 'the file')}. Name one to read it.")
         found += [content for file in tables for content in contents(file)]
     return found, notes
+
+
+def _tables_among(files: Iterable[Path], top: Path | None = None) -> list[Path]:
+    """Under `top`, hidden folders and LeRobot's folder of metadata hold none."""
+    return [
+        file
+        for file in sorted(files)
+        if file.is_file()
+        and set(map(str.lower, file.suffixes)) & set(SUFFIXES)
+        and not (top and any(is_clutter(x) or x == "meta" for x in file.relative_to(top).parts))
+    ]
 
 
 def _load_file(content: Content, task: Task | None, guess_task: bool) -> Transitions:

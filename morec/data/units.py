@@ -11,6 +11,7 @@ from morec.config import LogsConfig
 from morec.data.ends import reward_after_end
 from morec.data.transitions import Transitions
 from morec.errors import MorecError
+from morec.progress import say
 
 FAR = 1e6  # standard deviations. Anything further out would overflow a network
 BLOCK_ROWS = 100_000  # float64 statistics are taken in blocks, so that memory stays flat
@@ -176,6 +177,11 @@ def _action_bounds(data: Transitions, config: LogsConfig) -> tuple[np.ndarray, n
         data.actions.max(axis=0).astype(np.float64),
     )
     if data.task is not None:
+        if np.abs(logged).max() > 1 + 1e-3 and None in (config.action_low, config.action_high):
+            say(
+                "Some logged actions lie outside the task's limits of ±1, so the policy may too. "
+                "--action-low -1 --action-high 1 keeps it inside."
+            )
         logged = np.minimum(logged[0], -1), np.maximum(logged[1], 1)
     bounds, count = [], data.actions.shape[1]
     for chosen, default in zip((config.action_low, config.action_high), logged, strict=True):

@@ -6,7 +6,7 @@ import json
 import os
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -202,7 +202,9 @@ class Run:
         )
         writer.writeheader()
         writer.writerows(rows)
-        write_text(self.folder / METRICS_FILES[stage], text.getvalue())
+        # On Windows, a spreadsheet that shows the file locks it. The checkpoint has the rows too.
+        with suppress(PermissionError):
+            write_text(self.folder / METRICS_FILES[stage], text.getvalue())
 
     @contextmanager
     def claimed(self) -> Iterator[None]:

@@ -15,7 +15,7 @@ MUCH_UNKNOWN = 0.25
 
 
 def number(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
 def against_the_logs(figures: Mapping[str, Any]) -> str:

@@ -9,10 +9,10 @@ import pandas as pd
 
 from morec.data import boundaries, oddities
 from morec.errors import MorecError
-from morec.plant.tables import cells, times
+from morec.plant.tables import cells, sense, times
 from morec.plant.tables.align import Log, align, usual_interval
 from morec.plant.tables.header import label_key
-from morec.plant.tables.names import TERMINAL_NAMES, named, time_columns
+from morec.plant.tables.names import TERMINAL_NAMES, named, next_column, time_columns
 from morec.plant.tables.pivot import pivot, tag_column
 from morec.plant.tables.sheets import Sheet
 from morec.plant.tables.spec import TableSpec
@@ -36,6 +36,9 @@ def transitions(sheet: Sheet, spec: TableSpec) -> Part:
         for name in spec.columns():
             sheet.column(name)
         sheet.notes.append(f"{sheet.name} has a header, but no data rows.")
+    nexts = [next_column(sheet, name) for name in spec.state]
+    if all(nexts) and not set(nexts) & set(spec.observed()):
+        return _whole_transitions(sheet, spec, [str(name) for name in nexts])
     log, sheet = _log(sheet, spec)
     notes = sheet.notes
     for name in spec.readings():
@@ -78,9 +81,40 @@ def transitions(sheet: Sheet, spec: TableSpec) -> Part:
         "reward": reward,
         "next_obs": np.where(terminal[:, None], obs, following),
         "terminal": terminal,
+        "unknown": terminal,
         "end": ~(leads_on & np.roll(keep, -1)),
     }
-    return Part(sheet.name, {key: array[keep] for key, array in arrays.items()}, interval, notes)
+    arrays = {key: array[keep] for key, array in arrays.items()}
+    sense.check_order(sheet, spec, arrays, log.lines[keep])
+    for name in spec.state:
+        notes += sense.dead_sensor(f"{sheet.name}: {name!r}", log.values[name], action, log.lines)
+    return Part(sheet.name, arrays, interval, notes)
+
+
+def _whole_transitions(sheet: Sheet, spec: TableSpec, nexts: list[str]) -> Part:
+    """Each row holds its own next state, so their order only tells where episodes go on."""
+    log, sheet = _log(sheet, replace(spec, context=(*spec.context, *nexts)))
+    obs, action, following = (
+        np.column_stack([log.values[name] for name in names])
+        for names in (spec.observed(), spec.action, [*nexts, *spec.observed()[len(nexts) :]])
+    )
+    reward = log.values.get(spec.reward or "", np.zeros(len(obs)))
+    terminal, cut = (
+        np.nan_to_num(log.values.get(x or "", 0 * reward)) != 0
+        for x in (spec.terminal, spec.truncated)
+    )
+    keep, states = (
+        ~np.isnan(np.column_stack([obs, action, following, reward])).any(axis=1),
+        slice(len(nexts)),
+    )
+    goes_on = (following[:-1, states] == obs[1:, states]).all(axis=1) & (np.diff(log.episode) == 0)
+    end = terminal | cut | ~np.append(goes_on & keep[1:], False)[: len(obs)]
+    arrays = {"obs": obs, "action": action, "reward": reward, "next_obs": following}
+    arrays |= {"terminal": terminal, "unknown": np.zeros_like(end), "end": end}
+    sheet.notes.append(f"Each row is a whole transition, which leads to {', '.join(nexts)}.")
+    if not keep.all():
+        sheet.notes.append(f"{sheet.name}: {(~keep).sum()} rows with empty cells are left out.")
+    return Part(sheet.name, {key: x[keep] for key, x in arrays.items()}, None, sheet.notes)
 
 
 def _log(sheet: Sheet, spec: TableSpec) -> tuple[Log, Sheet]:
@@ -191,6 +225,17 @@ def _order(episode: np.ndarray, time: np.ndarray | None, name: str, notes: list[
     if time is not None and np.sum(np.diff(time[order]) < 0) > len(time) / 2:
         notes.append(f"{name}: the newest row comes first, so the order was reversed.")
         order = order[::-1]
+    if time is not None and not np.isnan(time).any():
+        # Clocks that start again repeat their times, so sorting would mix their episodes.
+        by_time = np.lexsort((time, episode))
+        back, again = (
+            (np.diff(episode[x]) == 0) & (np.diff(time[x]) <= 0) for x in (order, by_time)
+        )
+        steps = np.diff(time[by_time])
+        even = len(steps) and np.mean(np.isclose(steps, np.median(steps), 0.01)) > 0.8
+        if back.any() and even and not again.any():
+            notes.append(f"{name}: the rows were put in the order of their times.")
+            order = by_time
     return order
 
 

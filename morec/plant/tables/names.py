@@ -21,26 +21,40 @@ TIME_NAME = re.compile(
     r"^(t|ts|tod|clock|elapsed|sec(ond)?s?|minutes?)\b|time(?!outs?$)|date|datum|zeit|stamp"
 )
 ACTION_WORDS = re.compile(
-    r"^[uaq]\d*$|^(op|co|mv|pwm)\d*$|action|valve|ventil|power|heater|pump|input|cmd|command|duty|"
+    r"^[uaq]\d*$|^in$|^(op|co|mv|pwm)\d*$|action|valve|ventil|power|heater|pump|input|cmd|command|duty|"
     r"throttle|damper|volt|torque|force|control|output|drive"
 )
 STATE_WORDS = re.compile(
     r"^([txy]|pv|ph)\d*$|obs|state|temp|level|press|speed|pos|angle|humid|conc|measur"
 )
 SET_POINT_WORDS = re.compile(r"^(sp|ref)\d*$|set|soll|target|wanted|desired|reference")
-CONTEXT_WORDS = re.compile(r"outside|outdoor|ambient|aussen|weather|solar|occup|disturb")
+CONTEXT_WORDS = re.compile(
+    r"outside|outdoor|ambient|aussen|weather|solar|occup|disturb|radiation|"
+    r"irradi|^sun|price|tariff|^wind$|^ext$|^amb$"
+)
 
 
 def says(pattern: re.Pattern[str], name: str) -> bool:
     """Whether the name, or one of its words, fits. A unit in brackets is no word of it."""
     bare = re.sub(r"[\[(].*[\])]", "", name)
-    return any(pattern.search(key_of(word)) for word in (bare, *re.split(r"[\W_]+", bare)))
+    return any(
+        pattern.search(key_of(word))
+        for word in (bare, *re.split(r"[\W_]+|(?<=[a-z])(?=[A-Z])", bare))
+    )
 
 
 def named(sheet: Sheet, names: Sequence[str]) -> str | None:
     """The first column with one of these names."""
     keys = set(map(key_of, names))
     return next((name for name in sheet.names if key_of(name) in keys), None)
+
+
+def next_column(sheet: Sheet, name: str) -> str | None:
+    """The column that holds this one's value after the row's action."""
+    stem, mark, index = re.fullmatch(r"(.*?)([_\[]?)((?<=[_\[])\d+\]?)?", name).groups("")  # type: ignore[union-attr]
+    return named(
+        sheet, [f"next_{name}", f"next.{name}", f"{name}_next", f"{stem}_next{mark}{index}"]
+    )
 
 
 def time_columns(sheet: Sheet) -> tuple[str | None, str | None]:

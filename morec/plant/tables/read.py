@@ -12,14 +12,16 @@ from morec.data.transitions import Transitions
 from morec.errors import MorecError
 from morec.plant.aims import Aims
 from morec.plant.tables.episodes import Part, transitions
-from morec.plant.tables.sheets import read_sheet
+from morec.plant.tables.layouts import joined_on_time, with_parts, with_vectors
+from morec.plant.tables.names import time_columns
+from morec.plant.tables.sheets import read_sheets
 from morec.plant.tables.spec import Doubt, NeedsColumns, TableSpec, key_of
 from morec.plant.tables.suggest import MOST_DOUBTS, guess
 
 RowFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
 
 RATE_TOLERANCE = 1.2  # between the files' usual intervals
-FEW_LEVELS = 6
+FEW_LEVELS, MOST_JOINED = 6, 8
 
 
 def read_tables(
@@ -34,7 +36,10 @@ def read_tables(
         raise _suggestion(tables, sources, spec)
     spec.check(has_reward_function=reward is not None)
     name, measured = sources[0], [*spec.observed(), *filter(None, [spec.time])]
-    parts = [transitions(read_sheet(table, spec.columns(), measured), spec) for table in tables]
+    sheets = [x for table in tables for x in read_sheets(table, spec.columns(), measured)]
+    sheets = joined_on_time(sheets, spec.time)
+    spec = with_parts(spec, sheets[0])
+    parts = [transitions(sheet, spec) for sheet in sheets]
     arrays = {key: np.concatenate([part.arrays[key] for part in parts]) for key in parts[0].arrays}
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     if len(arrays["obs"]) == 0:
@@ -78,7 +83,7 @@ def read_tables(
                 f"--discrete {column}."
             )
     data = Transitions(
-        obs, action, rewards, next_obs, terminals, arrays["terminal"], arrays["end"] | terminals,
+        obs, action, rewards, next_obs, terminals, arrays["unknown"], arrays["end"] | terminals,
         name=name, notes=tuple(notes), about=about,
     )  # fmt: skip
     return with_discrete(data, discrete)
@@ -97,9 +102,17 @@ def _common_interval(parts: list[Part]) -> float | None:
     return float(f"{np.median([interval for interval, _ in known]):.4g}")
 
 
+def _is_shredded(data: Transitions) -> bool:
+    """Gaps in time cut the rows into scraps, as they do if the column holds no times."""
+    return data.typical_length < 3 and any("gaps in time" in note for note in data.notes)
+
+
 def _suggestion(tables: Sequence[Any], sources: list[str], given: TableSpec) -> MorecError:
     """The likeliest roles under which all the tables do read, or else what stands in the way."""
-    columns, full = guess(read_sheet(tables[0], given.columns()), given)
+    sheets = [x for table in tables[:MOST_JOINED] for x in read_sheets(table, given.columns())]
+    sheet = joined_on_time(sheets, given.time or time_columns(sheets[0])[0])[0]
+    columns, full = guess(sheet, given)
+    full = with_vectors(full, sheet)
     aimed = [name for name in full.state if any(t.startswith(f"{name}=") for t in full.target)]
     fewer = replace(full, state=(*aimed, *full.state)[:1], action=full.action[:1], context=())
     unflagged = replace(fewer, episode=None, terminal=None, truncated=None)
@@ -109,9 +122,11 @@ def _suggestion(tables: Sequence[Any], sources: list[str], given: TableSpec) -> 
     for spec in dict.fromkeys([full, fewer, unflagged, held, *untimed]):
         for _ in range(MOST_DOUBTS):
             try:
-                return NeedsColumns(
-                    sources, columns, spec, read_tables(tables, sources, spec).notes
-                )
+                data = read_tables(tables, sources, spec)
+                if spec.time and not given.time and _is_shredded(data):
+                    errors.append(MorecError(f"{sources[0]}: most rows lie between gaps in time."))
+                    break
+                return NeedsColumns(sources, columns, spec, data.notes)
             except MorecError as error:
                 errors.append(error)
                 if not (isinstance(error, Doubt) and error.guess):

@@ -4,9 +4,10 @@ import re
 import warnings
 import zipfile
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from morec.data import unpack
@@ -70,14 +71,14 @@ class Sheet:
         return self.cells.iloc[:, found[0]].rename(name)
 
 
-def read_sheet(source: Any, wanted: Sequence[str], read_last: Sequence[str] = ()) -> Sheet:
+def read_sheets(source: Any, wanted: Sequence[str], read_last: Sequence[str] = ()) -> list[Sheet]:
     """`wanted` names the user's columns, and `read_last` those whose last row is used."""
     if not isinstance(source, Content):
-        return _from_frame(source, "the data frame")
+        return [_from_frame(source, "the data frame")]
     with reading(source.name), source.open() as stream:
         limit(source.name, source.size(), unpack.MOST_BYTES, "bytes")
         if source.kind == "parquet":
-            return _read_parquet(stream, source.name)
+            return [_read_parquet(stream, source.name)]
         if source.kind == "workbook":
             return _read_workbook(stream, source.name, wanted)
         text = TextTable(stream.read(), source.name, wanted)
@@ -85,7 +86,30 @@ def read_sheet(source: Any, wanted: Sequence[str], read_last: Sequence[str] = ()
     sheet.separator = text.separator
     used = {position for name in read_last for position in sheet.positions(name)}
     sheet.cells = blank_cut_lines(sheet.name, sheet.cells, text, used, sheet.notes)
-    return sheet
+    return [_spread(sheet)]
+
+
+def _spread(sheet: Sheet) -> Sheet:
+    """A column of vectors, as lists or as text such as [1, 2], becomes name[0], name[1], …"""
+    header, pieces = [], []
+    for position, name in enumerate(sheet.header):
+        column = sheet.cells.iloc[:, position]
+        first = column.iloc[0] if len(column) else None
+        if isinstance(first, str) and re.fullmatch(r"\[[-+\d.eE,\s]*\d[.\s]*\]", first):
+            column = column.str.strip("[] ").str.split(r"[,\s]+", regex=True)
+        elif not (isinstance(first, list | tuple | np.ndarray) and np.ndim(first) == 1):
+            header.append(name)
+            pieces.append(column)
+            continue
+        rows = [x if isinstance(x, list | tuple | np.ndarray) else () for x in column]
+        limit(sheet.name, max(map(len, rows)) + len(header), headers.MOST_COLUMNS, "columns")
+        pieces.append(pd.DataFrame(map(list, rows), column.index))
+        header += [f"{name}[{index}]" for index in pieces[-1]]
+    if header == sheet.header:
+        return sheet
+    return replace(
+        sheet, header=header, cells=pd.concat(pieces, axis=1, ignore_index=True), labels=[]
+    )
 
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Sheet:
@@ -97,7 +121,7 @@ def _from_frame(frame: pd.DataFrame, name: str) -> Sheet:
     limit(name, frame.shape[0], unpack.MOST_ROWS, "rows")
     limit(name, frame.shape[1], headers.MOST_COLUMNS, "columns")
     cells = frame.set_axis(range(1, len(frame) + 1)).dropna(how="all")
-    return Sheet(name, [str(column) for column in frame.columns], cells)
+    return _spread(Sheet(name, [str(column) for column in frame.columns], cells))
 
 
 def _read_parquet(stream: Any, name: str) -> Sheet:
@@ -110,7 +134,7 @@ def _read_parquet(stream: Any, name: str) -> Sheet:
     return _from_frame(pd.read_parquet(stream), name)
 
 
-def _read_workbook(stream: Any, name: str, wanted: Sequence[str]) -> Sheet:
+def _read_workbook(stream: Any, name: str, wanted: Sequence[str]) -> list[Sheet]:
     require("openpyxl", extra="tables")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles, which we do not read
@@ -131,10 +155,10 @@ def _read_workbook(stream: Any, name: str, wanted: Sequence[str]) -> Sheet:
     if not sheets:
         raise headers.not_found(name)
     matching = [sheet for sheet in sheets if wanted and sheet[0].names_all(wanted)]
-    if len(matching) > 1:
-        raise MorecError(f"{name}: {len(matching)} sheets have these columns. Save each as a file.")
-    header, name, body = (matching or sorted(sheets, key=lambda sheet: -len(sheet[2])))[0]
-    return _sheet(name, header, body)
+    # Sheets that each hold some of the columns may be joined by their times.
+    partial = [x for x in sheets if sum(x[0].names_all([column]) for column in wanted) > 1]
+    chosen = matching or partial or [max(sheets, key=lambda sheet: len(sheet[2]))]
+    return [_sheet(name, header, body) for header, name, body in chosen]
 
 
 def _fill_merged(stream: Any, grids: dict[str, pd.DataFrame]) -> None:

@@ -10,12 +10,14 @@ from morec.errors import MorecError
 from morec.plant.tables import cells, names
 from morec.plant.tables.names import named, says
 from morec.plant.tables.pivot import pivot, tag_column
+from morec.plant.tables.sense import interleaved_by
 from morec.plant.tables.sheets import Sheet
 from morec.plant.tables.spec import Doubt, TableSpec
 
 MOST_ROWS = 20_000
 MOST_SIGNALS = 40
 MOST_DOUBTS = 8
+LIKELY_ACTION = 0.5
 
 
 def guess(sheet: Sheet, given: TableSpec) -> tuple[list[str], TableSpec]:
@@ -36,13 +38,31 @@ def guess(sheet: Sheet, given: TableSpec) -> tuple[list[str], TableSpec]:
         or named(sheet, [*boundaries.LABEL, "run", "runs", "run_id", "batch", "batch_id", "trial"]),
         terminal=spec.terminal or named(sheet, names.TERMINAL_NAMES),
         truncated=spec.truncated or named(sheet, [*boundaries.CUT_SHORT, *boundaries.LAST_ROW]),
-        reward=spec.reward or (None if spec.target else named(sheet, ["reward", "rewards"])),
+        reward=spec.reward
+        or (None if spec.target else named(sheet, ["reward", "rewards", "next.reward"])),
     )
     signals, spec = _signals(replace(sheet, cells=sheet.cells[:MOST_ROWS], notes=[]), spec)
     if len(signals.columns) < 2:
         raise MorecError(
             f"{sheet.name} has fewer than two columns of numbers among {', '.join(sheet.names)}. "
             "A log needs a measured column, and one that is set."
+        )
+    lines = sheet.cells.index[: len(signals)].to_numpy()
+    if not spec.episode and len(signals) == len(sheet.cells[:MOST_ROWS]):
+        measured = signals.loc[:, signals.nunique() > len(signals) / 2].to_numpy()
+        if label := interleaved_by(sheet, measured, lines):
+            signals, spec = (
+                signals.drop(columns=label, errors="ignore"),
+                replace(spec, episode=label),
+            )
+    following = [names.next_column(sheet, name) for name in signals]
+    signals = signals.drop(columns=[name for name in following if name in signals])
+    if spec.episode:
+        labels = pd.factorize(sheet.column(spec.episode)[: len(signals)])[0]
+        signals = (
+            signals.iloc[np.argsort(labels, kind="stable")]
+            if len(labels) == len(signals)
+            else signals
         )
     return sheet.names, _roles(signals, spec)
 
@@ -69,21 +89,22 @@ def _signals(sheet: Sheet, spec: TableSpec) -> tuple[pd.DataFrame, TableSpec]:
 
 def _roles(signals: pd.DataFrame, spec: TableSpec) -> TableSpec:
     filled, rows = signals.notna().mean(), signals.ffill().bfill()
-    counters = [
-        name
-        for name in rows
-        if rows[name].diff()[1:].round(6).nunique() == 1 and rows[name].nunique() > 2
-    ]
+    steps = rows.diff()[1:]  # a counter may start again with each episode
+    even = np.isclose(steps, steps.median(), rtol=1e-3, atol=0).mean(axis=0) > 0.9
+    counters = list(rows.columns[even & (steps.median() != 0) & (rows.nunique() > 2)])
     useful = [name for name in rows if name not in counters and rows[name].nunique() > 1]
     if spec.time is None and counters and says(names.TIME_NAME, counters[0]):
         spec = replace(spec, time=counters[0])
     usable = (useful + [name for name in rows if name not in useful])[
         : max(2, min(len(useful), MOST_SIGNALS))
     ]
-    score = _action_scores(rows[usable], filled / filled.max())
+    drives = _drives(rows[usable])
+    score = _action_scores(rows[usable], drives, filled / filled.max())
     context = [name for name in usable if says(names.CONTEXT_WORDS, name)]
     points = [name for name in usable if says(names.SET_POINT_WORDS, name)]
     main = [name for name in usable if name not in context + points]
+    if points and not any(score[name] > LIKELY_ACTION for name in main):
+        main, points = main + points, []  # a thermostat's set point is all that anyone sets
     main = main if len(main) > 1 else [name for name in usable if name not in context]
     main = main if len(main) > 1 else usable
     ranked = sorted(main, key=score.get)  # type: ignore[arg-type]
@@ -93,7 +114,10 @@ def _roles(signals: pd.DataFrame, spec: TableSpec) -> TableSpec:
     dense = filled > 0.7 * filled[ranked[0]]
     states = [name for name in main if name not in actions and dense[name]]
     context = [name for name in context if name not in main and dense[name]]
-    first = next((name for name in states if says(names.STATE_WORDS, name)), states[0])
+    # The target is what the actions move. A state's name only settles a close call.
+    moved = drives.loc[actions, states].max()
+    clear = [name for name in states if moved[name] >= moved.max() / 10]
+    first = next((name for name in clear if says(names.STATE_WORDS, name)), (clear or states)[0])
     aims = _followed(rows, states, [name for name in points if name not in main and dense[name]])
     aims = aims or (f"{first}={signals[first].median():.5g}",)
     target = spec.target or (() if spec.reward else aims)
@@ -117,11 +141,11 @@ def _followed(rows: pd.DataFrame, states: list[str], points: list[str]) -> tuple
     return tuple(pairs.values())
 
 
-def _action_scores(rows: pd.DataFrame, filled: pd.Series) -> dict[str, float]:
-    """An action drives the next change of others, stays put for whiles, and rests at its limits."""
+def _drives(rows: pd.DataFrame) -> pd.DataFrame:
+    """How much better each column, as a row of the result, predicts each one's next change."""
     x = ((rows - rows.median()) / rows.std().replace(0, 1)).clip(-6, 6).fillna(0).to_numpy()
     count = x.shape[1]
-    drives = np.zeros((count, count))  # how much better row i predicts the change of column j
+    drives = np.zeros((count, count))
 
     def error(change: np.ndarray, *inputs: np.ndarray) -> float:
         design = np.column_stack([np.ones(len(change)), *inputs])
@@ -132,8 +156,13 @@ def _action_scores(rows: pd.DataFrame, filled: pd.Series) -> dict[str, float]:
         change, own = np.diff(x[:, j])[1:3000], (x[1:-1, j][:2999], x[:-2, j][:2999])
         alone = error(change, *own)
         drives[:, j] = [alone - error(change, *own, x[1:-1, i][:2999]) for i in range(count)]
+    return pd.DataFrame(drives, rows.columns, rows.columns)
+
+
+def _action_scores(rows: pd.DataFrame, drives: pd.DataFrame, filled: pd.Series) -> dict[str, float]:
+    """An action drives the next change of others, stays put for whiles, and rests at its limits."""
     scores = {}
-    for index, name in enumerate(rows):
+    for name in rows:
         column = rows[name]
         still = (column.diff() == 0).mean()
         coarse = column.diff().abs().where(lambda step: step > 0).median() < 0.1 * (
@@ -141,7 +170,7 @@ def _action_scores(rows: pd.DataFrame, filled: pd.Series) -> dict[str, float]:
         )
         at_limits = column.isin([column.min(), column.max()]).mean()
         behaviour = (
-            np.tanh(drives[index].max() - drives[:, index].max())
+            np.tanh(drives.loc[name].max() - drives[name].max())
             + still * (0.2 if coarse else 1)
             + min(2 * at_limits, 0.5)
         )

@@ -25,6 +25,12 @@ MARKS = {
 }  # fmt: skip
 CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gb18030", "cp949")
 STRAY_BYTES = "UTF-8 but for a few bytes"
+CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")  # which no text holds
+PADDING = re.compile(r"(?<=[^\0\n])\0{1,255}(?=[\t;|,\"\r\n])")  # of a cell with a fixed width
+# A quoted name with line breaks in it, as Excel's Alt+Enter makes.
+BROKEN_NAME = re.compile(
+    r'(?:^|(?<=[\t;|,]))"[^"\n\t;|,]*(?:\n[^"\n\t;|,]*){1,5}"(?=[\t;|,]|$)', re.M
+)
 DATE_THEN_CLOCK = re.compile(r"(\d[-/.]\d\d[-/.]?\d*) +(\d?\d:\d\d)")
 
 
@@ -81,6 +87,11 @@ def _best_reading(raw: bytes, name: str, wanted: Sequence[str]) -> tuple[str, st
     guesses, lines = [], []
     for text in _decodings(raw, name):
         text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        head, breaks = (
+            BROKEN_NAME.sub(lambda x: x[0].replace("\n", " "), text[:9000]),
+            text.count("\n", 0, 9000),
+        )
+        text = "\n" * (breaks - head.count("\n")) + head + text[9000:]  # lines keep their numbers
         lines = text[:HEAD_BYTES].split("\n")[: headers.LOOKED_AT]
         if guess := _find_header(lines, wanted, name):
             guesses.append((text, *guess))
@@ -105,6 +116,8 @@ def _decodings(raw: bytes, name: str) -> Iterator[str]:
             )
         except UnicodeError:
             continue
+        if "\0" in text and not CONTROL.search(text[:HEAD_BYTES]):
+            text = PADDING.sub("", text)
         if "\0" in text.rstrip("\0"):
             break
         yield text.rstrip("\0")

@@ -239,4 +239,5 @@ def holds_times(sheet: Sheet, name: str) -> bool:
     stamps = cells.plain_text(column).str.contains(
         r"\d:\d\d|^\d+[-/.]\w+[-/.]\d+$|^\d{8}[T_ ]\d{4}"
     )
+    stamps &= ~cells.plain_text(column).str.fullmatch(r"\d+\.\d+[eE]-\d+")  # such as 7.6e-02
     return bool(stamps.sum() > len(column) / 2)

@@ -1,0 +1,105 @@
+"""Rows in other orders, layouts and conventions. The files' expected values are model-labelled."""
+
+import json
+import os
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import STEPS, cli, point_mass
+from hypothesis import given
+from hypothesis import strategies as st
+
+import morec
+from morec import atomic
+
+FOLDER = Path(__file__).parent / "layouts"
+CASES = {case["args"][0]: case for case in json.loads((FOLDER / "cases.json").read_text())}
+ROLES = {"state": ["x", "y"], "action": ["u", "v"], "reward": "r"}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_each_file_gives_its_figures_and_its_suggestion_runs(name, capsys, monkeypatch):
+    monkeypatch.chdir(FOLDER)
+    case, printed = CASES[name], cli(capsys, "inspect", *CASES[name]["args"], "--json")
+    found, keys = json.loads(printed), {"transitions", "episodes", "terminals", "mean_reward"}
+    for key in keys & set(case):
+        assert found[key] == pytest.approx(case[key], abs=1e-4)
+    assert case.get("says", "") in printed
+    if command := found.get("suggested_command"):
+        read = json.loads(cli(capsys, "inspect", *shlex.split(command)[2:], "--json"))
+        assert read["transitions"] >= 57
+
+
+def table(episodes=4):
+    logs = point_mass(episodes)
+    keys = "observations", "actions", "rewards", "next_observations"
+    names = ["x", "y", "u", "v", "r", "next_x", "next_y"]
+    frame = pd.DataFrame(np.column_stack([logs[key] for key in keys]), columns=names)
+    return frame.assign(unit=frame.index // STEPS, t=10.0 * frame.index)
+
+
+def transitions(data):
+    rows = np.column_stack([data.observations, data.actions, data.rewards, data.next_observations])
+    return sorted(map(tuple, rows.round(5).tolist()))
+
+
+@given(st.permutations(range(STEPS)), st.booleans())
+def test_any_shuffle_reads_the_same_with_times_or_next_columns(order, timed):
+    frame = table(1).drop(columns=["next_x", "next_y"] if timed else "t")
+    roles = ROLES | ({"time": "t"} if timed else {})
+    clean, shuffled = (morec.load_dataset(x, **roles) for x in (frame, frame.iloc[order]))
+    assert transitions(shuffled) == transitions(clean)
+
+
+@given(st.integers(3, 8))
+def test_units_in_turn_are_refused_with_the_flag_that_reads_them(units):
+    frame = table(units).drop(columns=["next_x", "next_y"])
+    mixed = frame.iloc[np.argsort(frame.index % STEPS, kind="stable")]
+    with pytest.raises(morec.MorecError, match="--episode unit"):
+        morec.load_dataset(mixed, **ROLES)
+    clean, sorted_out = (morec.load_dataset(x, **ROLES, episode="unit") for x in (frame, mixed))
+    assert transitions(sorted_out) == transitions(clean)
+
+
+def test_shuffled_rows_and_dropouts_get_a_note_and_clean_ones_none():
+    frame = table(10).drop(columns=["next_x", "next_y", "unit", "t"]) + 20
+
+    def notes(rows):
+        return " ".join(morec.load_dataset(rows, **ROLES).notes)
+
+    assert "tells almost nothing" in notes(frame.sample(frac=1, random_state=0))
+    assert "--missing 0" in notes(frame.assign(x=frame.x.mask(frame.index % 50 == 7, 0)))
+    assert "tells almost" not in notes(frame) and "--missing" not in notes(frame)
+
+
+@pytest.mark.parametrize("time_first", [False, True])
+def test_arrays_with_an_axis_of_environments_read_as_flat_ones(time_first):
+    flat = point_mass()
+    stacked = {key: x.reshape(30, STEPS, *x.shape[1:]) for key, x in flat.items()}
+    stacked = {key: x.swapaxes(0, 1) if time_first else x for key, x in stacked.items()}
+    assert morec.load_dataset(stacked).checksum == morec.load_dataset(flat).checksum
+
+
+def test_a_name_may_hold_a_line_break_but_no_escape_code_is_printed(tmp_path, capsys):
+    frame = table(2)[["x", "u", "r"]].set_axis(["Temp\n(C)", "\x1b[2Jvalve", "r"], axis=1)
+    frame.to_csv(path := tmp_path / "log.csv", index=False)
+    data = morec.load_dataset(path, state="Temp (C)", action="2", reward="r")
+    assert data.observations[:, 0] == pytest.approx(frame.iloc[:-1, 0])
+    printed = cli(capsys, "inspect", path)
+    assert "\x1b" not in printed and "\\x1b[2Jvalve" in printed
+
+
+def test_a_file_that_another_program_holds_for_a_moment_is_still_replaced(tmp_path, monkeypatch):
+    refusals, replace = [PermissionError()] * 2, os.replace
+
+    def busy(*paths):
+        if refusals:
+            raise refusals.pop()
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", busy)
+    atomic.write_text(tmp_path / "x", "new")
+    assert (tmp_path / "x").read_text() == "new" and not refusals
