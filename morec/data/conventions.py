@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from morec.data.columns import Columns
+from morec.data.misfit import MOST_ROWS, misfit
 
 Arrays = dict[str, Any]
+FEWEST_ROWS = 20
 RARE = 0.2  # an exact zero says something only where fewer of the other rows have one
 
 
@@ -53,6 +55,8 @@ def _is_numeric(stored: Any) -> bool:
 def realigned(steps: Mapping[str, Any], ends: np.ndarray) -> tuple[Arrays, str] | None:
     """`steps` has D4RL's keys, and None for next observations that were not stored."""
     obs, actions, rewards, stored, terminals, _ = steps.values()
+    if len(obs) < FEWEST_ROWS:
+        return None
     first, inner = np.append(True, ends[:-1]), np.append(~ends[:-1], False)
     after_end = first & (np.arange(len(first)) > 0)
     following = np.roll(obs, -1, axis=0) if stored is None else stored
@@ -73,7 +77,9 @@ def realigned(steps: Mapping[str, Any], ends: np.ndarray) -> tuple[Arrays, str] 
         known = np.append(np.ones(len(obs) - 1, bool), stored is not None)
         return kept(~after_end & known), f"{after_end.sum()} rows are only resets: left out."
     filler = only_on(first, (actions == 0).all(axis=1)) and not rewards[first].any()
-    if stored is None and (filler or only_on(first, rewards == 0)):
+    # A controller may also begin at rest. Then its own row's action explains each change better.
+    shifted = _acts_a_row_late(obs, actions, inner) if filler else only_on(first, rewards == 0)
+    if stored is None and shifted:
         late = ["actions"] * filler + ["rewards", "terminals"]
         what = "a zero action and reward" if filler else "a zero reward"
         note = (
@@ -89,3 +95,10 @@ def realigned(steps: Mapping[str, Any], ends: np.ndarray) -> tuple[Arrays, str] 
         known = np.append(np.ones(len(obs) - 1, bool), stored is not None)
         return kept(~again & known), f"{again.sum()} rows only repeat a terminal flag: left out."
     return None
+
+
+def _acts_a_row_late(obs: np.ndarray, actions: np.ndarray, inner: np.ndarray) -> bool:
+    rows = np.flatnonzero(inner)[:MOST_ROWS]
+    s, change = obs[rows].astype(float), (obs[rows + 1] - obs[rows]).astype(float)
+    own, late = (misfit(change, np.hstack([s, actions[rows + x]])).mean() for x in (0, 1))
+    return bool(late < own)

@@ -37,7 +37,11 @@ class Controller:
 
     def stateless(self, xp: Any, window: Any) -> Any:
         output = self.net(xp, self.units.windows(xp, window, self.history))
-        return self.units.own_actions(xp.tanh(output), xp)
+        squashed, choice = xp.tanh(output), np.zeros(self.units.action_width)
+        for columns in self.units.choices:  # tanh would round their large outputs into ties
+            choice[columns] = 1
+        mixed = squashed * (1 - choice) + output * choice if choice.any() else squashed
+        return self.units.own_actions(mixed, xp)
 
     def outside(self, xp: Any, reading: Any) -> Any:
         """(..., 1): whether any value is missing, or outside what the logs covered."""

@@ -71,7 +71,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--results", type=Path, default=Path("out/peer"), help="for result files")
     args = parser.parse_args(arguments)
     torch.set_num_threads(1)
-    records = EXPERIMENTS["real"].select(sweep.read_results([RESULTS / "runs"]))
+    records = EXPERIMENTS["controls"].select(sweep.read_results([RESULTS / "runs"]))
     ours = {
         (x["task"], x["data"]): x for x in records if (x["method"], x["seed"]) == ("morec-mopo", 0)
     }

@@ -60,8 +60,8 @@ def test_d3rlpy_2_with_tuple_observations_and_a_terminal(tmp_path):
     data = morec.load_dataset(tmp_path / "set.h5")
     assert_never_spans_a_reset(data, 58)
     assert data.terminals.sum() == 1
-    with pytest.raises(morec.MorecError, match="discrete actions"):
-        morec.load_dataset(ARRAYS | {"discrete_action": np.array(True)})
+    marked = {"actions": np.sign(ARRAYS["actions"]), "discrete_action": np.array(True)}
+    assert morec.load_dataset(ARRAYS | marked).about["discrete"] == [0]
 
 
 def test_mbrl_libs_buffer_also_when_compressed_and_oddly_named(tmp_path):

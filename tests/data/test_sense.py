@@ -103,3 +103,15 @@ def test_a_file_that_another_program_holds_for_a_moment_is_still_replaced(tmp_pa
     monkeypatch.setattr(os, "replace", busy)
     atomic.write_text(tmp_path / "x", "new")
     assert (tmp_path / "x").read_text() == "new" and not refusals
+
+
+def test_a_controller_that_begins_at_rest_is_not_taken_for_a_filler_row():
+    logs = point_mass()
+    actions = logs["actions"].reshape(30, STEPS, 2) * (np.arange(STEPS) > 0)[:, None]
+    following = 0.2 * actions.cumsum(axis=1)
+    rows = {"observations": following - 0.2 * actions, "actions": actions}
+    rows = {key: x.reshape(-1, 2) for key, x in rows.items()}
+    rewards = -np.abs(following).sum(axis=2).ravel()
+    data = morec.load_dataset(rows | {"rewards": rewards, "timeouts": logs["timeouts"]})
+    assert data.next_observations == pytest.approx(data.observations + 0.2 * data.actions, abs=1e-5)
+    assert data.rewards == pytest.approx(-np.abs(data.next_observations).sum(axis=1), abs=1e-5)

@@ -73,7 +73,8 @@ def test_mobile_penalty_matches_its_closed_form_with_any_number_of_draws(linear)
 
 
 def test_one_draw_approximates_the_exact_mobile_penalty_of_real_critics(linear):
-    learner = learner_for(linear, PAPER | {"algo": "mobile"})
+    changes = {"algo": "mobile", "rollout.stop_value": "critic"}  # a floor of 0 would flatten them
+    learner = learner_for(linear, PAPER | changes)
     learner.run_epoch(0)
     s, a, *_ = linear[0][:3000]
     exact = mobile.uncertainty(linear[1], learner.sac, s, a).mean()

@@ -24,9 +24,9 @@ FITTED = TINY.override({
     "dynamics.optimiser": "soap",
 })  # fmt: skip
 LEARNED = FITTED.override({
-    "sac.epochs": 4, "sac.updates": 150, "sac.gamma": 0.8, "sac.tau": 0.05, "sac.hidden": (32,),
+    "sac.epochs": 6, "sac.updates": 150, "sac.gamma": 0.8, "sac.tau": 0.05, "sac.hidden": (32,),
     "sac.actor_lr": 5e-3, "sac.critic_lr": 5e-3, "sac.initial_alpha": 0.003, "sac.reach": (10,),
-    "sac.batch_size": 64, "rollout.starts": 200, "judge.fall_back": False,
+    "sac.batch_size": 64, "rollout.starts": 200, "judge.fall_back": False, "sac.actor_every": 1,
 })  # fmt: skip
 
 

@@ -59,14 +59,15 @@ def test_awkward_data_trains(tmp_path, case):
 
 @pytest.mark.parametrize("can_end", [False, True])
 def test_units_change_neither_the_candidates_nor_the_verdict(tmp_path, can_end):
-    arrays = point_mass()
-    arrays["terminals"] = arrays["timeouts"] & (arrays["next_observations"][:, 0] > 0) & can_end
-    scaled = both(lambda x: x * [1000, 0.01] + 5e4)(arrays) | {
-        "actions": 50 * arrays["actions"] + 7
+    # On a binary grid the changes are exact. Training would magnify any rounding.
+    arrays = {
+        k: x if x.dtype == bool else (x * 1024).round() / 1024 for k, x in point_mass().items()
     }
-    scaled["rewards"] = arrays["rewards"] / 1e4 - (
-        not can_end
-    )  # a shift changes whether ending pays
+    arrays["terminals"] = arrays["timeouts"] & (arrays["next_observations"][:, 0] > 0) & can_end
+    scaled = both(lambda x: x * [1024, 1 / 128] + 5e4)(arrays)
+    scaled["actions"] = 50 * arrays["actions"] + 7
+    # A shift changes whether ending pays.
+    scaled["rewards"] = arrays["rewards"] / 8192 - (not can_end)
     config = TINY.override({"judge.fall_back": False})
     first, second = (
         morec.train(x, config, tmp_path / str(id(x))) for x in (arrays, arrays | scaled)

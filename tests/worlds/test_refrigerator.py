@@ -82,6 +82,9 @@ def test_command_writes_results_and_figures(tmp_path, capsys):
         len(values) == 2 and np.less_equal(values, returns["oracle"]).all()
         for values in returns.values()
     )
+    printed = capsys.readouterr().out
+    assert "its figures mean nothing" in printed and "-640" not in printed
+    run.print_tables(json.loads((tmp_path / "results.json").read_text()))
     assert "-640" in capsys.readouterr().out
     run.main(["--out", str(tmp_path), "--sweep", "--smoke"])
     assert {path.stem for path in tmp_path.glob("*.png")} == {

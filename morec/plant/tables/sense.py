@@ -5,25 +5,14 @@ import shlex
 import numpy as np
 import pandas as pd
 
+from morec.data.misfit import MOST_ROWS, misfit
 from morec.plant.tables.sheets import Sheet
 from morec.plant.tables.spec import Doubt, TableSpec
 from morec.plant.tables.tidy import text_of
 
-FEWEST_ROWS, MOST_ROWS, MOST_UNITS = 30, 5000, 64
+FEWEST_ROWS, MOST_UNITS = 30, 64
 FOLLOWS = 0.3  # rows follow each other if under this share of some state's variance is left
 STUCK = 30, 10  # rows at one value: at least so many, and so many times the usual spell
-
-
-def misfit(y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The share of each column's variance that a linear fit leaves, on rows left out in turn."""
-    x, y = (own[:MOST_ROWS] - own[:MOST_ROWS].mean(axis=0) for own in (x, y))
-    basis, sizes, _ = np.linalg.svd(x / (x.std(axis=0) + 1e-300), full_matrices=False)
-    basis = basis[:, sizes > 1e-6 * sizes.max()]
-    leverage = np.square(basis).sum(axis=1, keepdims=True) + 1 / len(x)
-    left_out = (y - basis @ (basis.T @ y)) / np.maximum(1 - leverage, 1e-6)
-    return np.where(
-        y.var(axis=0) > 0, np.square(left_out).mean(axis=0) / (y.var(axis=0) + 1e-300), 1
-    )
 
 
 def _roughness(rows: np.ndarray, labels: np.ndarray) -> float:
