@@ -288,7 +288,7 @@ def parse(arguments: Sequence[str]) -> Any:
         from morec.recipe.settings import resolve
 
         flags, usual = ["--help"], resolve(usual, None, Evidence(FEW_ROWS))
-        usual = replace(usual, logs=replace(usual.logs, model_history=None))
+        usual = usual.override({"logs.model_history": None})
     command = tyro.cli(Train, args=flags, prog="morec train", default=Train(Source(()), usual))
     given = {re.sub(r"(^|\.)no_", r"\1", f[2:].partition("=")[0].replace("-", "_")) for f in flags}
     named = {

@@ -62,7 +62,7 @@ def scores_in_brief(suite: str, records: Sequence[Record]) -> Table:
     """The paper's two methods and its best baseline, and each of our recipes on the best data."""
     recipes = [{("", "quick"), ("", "smoke")}, {("recipe=paper", "quick"), ("", "paper")}]
     header = ["task", "paper: MOPO*", "MOBILE*", "other", "default: MOPO*", "MOBILE*"]
-    table, means = [[*header, "--recipe paper", "our data"]], []
+    table, means = [[*header, "--recipe paper", "our data"]], list[Any]()
     for task, figures in PAPER[suite].items():
         own = [r for r in records if r["task"] == task and r["method"] in OURS]
         data = min(((r["data"], r["budget"]) for r in own), key=_preference, default=("", ""))[0]

@@ -35,7 +35,7 @@ def from_arrays(
     obs_key, action_key, reward_key, next_key, terminal_key = (
         next((key for key in keys if key in arrays), keys[0]) for keys in SPELLINGS
     )
-    columns, notes, neorl = Columns(arrays, name), [], terminal_key == "done"
+    columns, notes, neorl = Columns(arrays, name), list[str](), terminal_key == "done"
 
     def converted(rows: Mapping[str, Any], note: str, paired: bool) -> Transitions:
         marks = {key: x for key, x in arrays.items() if key == "discrete_action"}

@@ -20,8 +20,9 @@ from morec.recipe.model import relative_error
 from morec.recipe.stop_value import PoorRewards
 
 PATIENCE = 100.0  # steps at twice the usual disagreement, after which trust has fallen to 1/e
-OUTSIDE = 10.0  # a large step outside the logged range counts as so many of those
+OUTSIDE = 5.0  # a large step outside the logged range counts as so many of those
 KEPT = 2.0  # the odds that a policy which acts as the logs do keeps its return in the unknown
+MOST_MISSES = 2.0  # part of a miss is the clone's own fault, so it counts at most so many times
 SHARED_ERROR = 0.12  # of a return's lead over a poor one, for errors that all members make
 # In standard deviations of the readings: the error of a typical model, and a disagreement that is
 # too small to matter even where it is unusual.
@@ -114,7 +115,7 @@ class Judge:
         distance = (distance * alive[::STRIDE]).sum(dim=0) / alive[::STRIDE].sum(dim=0)
         lost = (1 + distance) / (1 + distance + KEPT)
         loss = float((lost * at_risk(alive * r, alive * poor[:, None], trusted)).mean())
-        loss += self.miss * float(distance.mean().sqrt())
+        loss += self.miss * min(float(distance.mean().sqrt()), MOST_MISSES)
 
         returns = _returns(episodes)
         plain, members = float(returns.mean()), returns.reshape(-1, simulation.count).mean(axis=0)

@@ -61,7 +61,7 @@ def test_d3rlpy_2_with_tuple_observations_and_a_terminal(tmp_path):
     assert_never_spans_a_reset(data, 58)
     assert data.terminals.sum() == 1
     marked = {"actions": np.sign(ARRAYS["actions"]), "discrete_action": np.array(True)}
-    assert morec.load_dataset(ARRAYS | marked).about["discrete"] == [0]
+    assert morec.load_dataset(ARRAYS | marked).about["discrete"] == [0, 1]
 
 
 def test_mbrl_libs_buffer_also_when_compressed_and_oddly_named(tmp_path):

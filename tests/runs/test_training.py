@@ -64,7 +64,7 @@ def test_units_change_neither_the_candidates_nor_the_verdict(tmp_path, can_end):
         k: x if x.dtype == bool else (x * 1024).round() / 1024 for k, x in point_mass().items()
     }
     arrays["terminals"] = arrays["timeouts"] & (arrays["next_observations"][:, 0] > 0) & can_end
-    scaled = both(lambda x: x * [1024, 1 / 128] + 5e4)(arrays)
+    scaled = both(lambda x: x * [1024, 1 / 128] + [5e4, 5])(arrays)
     scaled["actions"] = 50 * arrays["actions"] + 7
     # A shift changes whether ending pays.
     scaled["rewards"] = arrays["rewards"] / 8192 - (not can_end)
