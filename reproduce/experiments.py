@@ -71,7 +71,6 @@ EXPERIMENTS = {
     "long": Experiment(
         RANDOM[:1], ("morec-mopo",), (0,), {"sac.epochs": 240, "dynamics.epochs": 140}
     ),
-    "long-policy": Experiment(RANDOM[:1], ("morec-mopo",), (0,), {"sac.epochs": 240}),
 }
 
 
