@@ -21,7 +21,7 @@ from morec.recipe.stop_value import PoorRewards
 
 PATIENCE = 100.0  # steps at twice the usual disagreement, after which trust has fallen to 1/e
 OUTSIDE = 5.0  # a large step outside the logged range counts as so many of those
-KEPT = 2.0  # the odds that a policy which acts as the logs do keeps its return in the unknown
+KEPT = 4.0  # the odds that a policy which acts as the logs do keeps its return in the unknown
 MOST_MISSES = 2.0  # part of a miss is the clone's own fault, so it counts at most so many times
 SHARED_ERROR = 0.12  # of a return's lead over a poor one, for errors that all members make
 # In standard deviations of the readings: the error of a typical model, and a disagreement that is
