@@ -113,7 +113,7 @@ class Judge:
         cloned = simulation.problem.applied(centre.tanh())
         distance = ((a[::STRIDE] - cloned) / log_spread.exp()).square().mean(dim=-1)
         distance = (distance * alive[::STRIDE]).sum(dim=0) / alive[::STRIDE].sum(dim=0)
-        lost = (1 + distance) / (1 + distance + KEPT)
+        lost = (1 + distance**2) / (1 + distance**2 + KEPT)
         loss = float((lost * at_risk(alive * r, alive * poor[:, None], trusted)).mean())
         loss += self.miss * min(float(distance.mean().sqrt()), MOST_MISSES)
 
