@@ -11,7 +11,6 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +27,8 @@ from morec.errors import MorecError, require
 from morec.fast import probe
 from morec.fast.distill import Distilling, student_of
 from morec.fast.engine import FastEngine
-from morec.fast.mobile import few_draws
+from morec.fast.mobile import penalty_with
 from morec.fast.mode import CHUNK_ROWS, running
-from morec.paper import mobile
 from morec.paper.buffer import Rows
 from morec.paper.engine import Engine, using
 from morec.paper.reward import ROUNDS_PER_EPOCH
@@ -101,8 +99,7 @@ class Epoch:
         self.student = student_of(reward, model, 2) if config.speed.distill else None
         with running(self.machine.precision, self.machine.compiled):
             clone, score = Actor(*TASK.sizes, config.sac.hidden), self.student or reward
-            draws = config.speed.mobile_draws
-            penalty = partial(few_draws, draws) if draws < mobile.DRAWS else mobile.uncertainty
+            penalty = penalty_with(config.speed.mobile_draws)
             self.learner = assembly.policy_learner(
                 problem, model, score, clone, usual, config, penalty
             )

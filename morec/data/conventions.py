@@ -60,6 +60,7 @@ def realigned(steps: Mapping[str, Any], ends: np.ndarray) -> tuple[Arrays, str] 
     first, inner = np.append(True, ends[:-1]), np.append(~ends[:-1], False)
     after_end = first & (np.arange(len(first)) > 0)
     following = np.roll(obs, -1, axis=0) if stored is None else stored
+    known = np.append(np.ones(len(obs) - 1, bool), stored is not None)
 
     def only_on(rows: np.ndarray, zero: np.ndarray) -> bool:
         return bool(
@@ -74,7 +75,6 @@ def realigned(steps: Mapping[str, Any], ends: np.ndarray) -> tuple[Arrays, str] 
     # Gymnasium's vector environments spend the step after an end on the reset, and pay 0 for it.
     resumes = stored is None or (np.roll(stored, 1, axis=0) == obs)[after_end].all()
     if resumes and rewards[0] != 0 and only_on(after_end, rewards == 0):
-        known = np.append(np.ones(len(obs) - 1, bool), stored is not None)
         return kept(~after_end & known), f"{after_end.sum()} rows are only resets: left out."
     filler = only_on(first, (actions == 0).all(axis=1)) and not rewards[first].any()
     # A controller may also begin at rest. Then its own row's action explains each change better.
@@ -92,7 +92,6 @@ def realigned(steps: Mapping[str, Any], ends: np.ndarray) -> tuple[Arrays, str] 
         again.sum() >= (terminals & ~again).sum() > 0
         and (~terminals).sum() > (terminals & ~again).sum()
     ):
-        known = np.append(np.ones(len(obs) - 1, bool), stored is not None)
         return kept(~again & known), f"{again.sum()} rows only repeat a terminal flag: left out."
     return None
 

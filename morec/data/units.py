@@ -123,6 +123,10 @@ class Units:
     def own_rewards(self, r: np.ndarray) -> np.ndarray:
         return r * self.reward_scale + self.reward_shift
 
+    def window_width(self, history: int) -> int:
+        """The columns that `windows` takes."""
+        return history * (len(self.obs_mean) + len(self.action_low)) - len(self.action_low)
+
     def windows(self, xp: Any, x: Any, history: int) -> Any:
         """A reading and `history - 1` earlier (reading, action) pairs, in standard units.
 

@@ -1,6 +1,8 @@
 """A cheaper form of MOBILE's penalty."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,6 +10,10 @@ from torch import Tensor
 from morec.paper import mobile
 from morec.paper.dynamics import Ensemble
 from morec.paper.sac import SAC
+
+
+def penalty_with(draws: int) -> Callable[..., Tensor]:
+    return partial(few_draws, draws) if draws < mobile.DRAWS else mobile.uncertainty
 
 
 @torch.no_grad()

@@ -16,6 +16,7 @@ from morec.judge.simulation import Episodes, Simulation
 from morec.paper.buffer import Batch
 from morec.paper.rollout import Policy
 from morec.paper.sac import Actor
+from morec.paper.training import seeded
 from morec.recipe.model import relative_error
 from morec.recipe.stop_value import PoorRewards
 
@@ -91,8 +92,7 @@ class Judge:
 
     def _run(self, policies: Sequence[Actor | Policy]) -> list[Episodes]:
         """From one seed, so that a policy's estimate does not depend on its company."""
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(self.seed)
+        with seeded(self.seed):
             return self.simulation.run(policies)
 
     def estimate(self, policies: Sequence[Actor | Policy]) -> list[Trial]:

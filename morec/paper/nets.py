@@ -116,9 +116,9 @@ def cosine_decay(progress: float) -> float:
     return 0.5 * (1 + math.cos(math.pi * progress))
 
 
-def one_cycle(progress: float) -> float:
-    """A learning rate's share of its peak: it rises for a tenth of the way, then decays to 0."""
-    return min(progress / 0.1, cosine_decay(progress))
+def one_cycle(progress: float, warm_up: float = 0.1) -> float:
+    """A learning rate's share of its peak: it rises during the warm-up, then decays to 0."""
+    return min(progress / warm_up, cosine_decay(progress))
 
 
 def gaussian_log_density(x: Tensor, mean: Tensor, log_std: Tensor) -> Tensor:

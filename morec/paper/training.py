@@ -6,6 +6,7 @@ state on any device, and a stage gives the same result whichever stages ran befo
 
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,14 @@ import torch
 def reseed(seed: int, stage: str, epoch: int = -1) -> None:
     entropy = [seed, zlib.crc32(stage.encode()), epoch + 1]
     torch.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Draw from this seed on the CPU, and leave the caller's random state alone."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
 
 
 def epochs(

@@ -11,9 +11,13 @@ ROOM = 0.05  # of a column's logged range, on either side, before a reading rais
 UNLIMITED = 4.0  # a move of twice the whole range
 
 
+def aims_of(run: Run) -> Aims:
+    return Aims.of(vars(run.data.about))
+
+
 def error_map(run: Run, width: int) -> tuple[np.ndarray, np.ndarray]:
     """x @ matrix + offset is each target's error in its own units, for a standard window x."""
-    aims, units = Aims.of(vars(run.data.about)), run.units
+    aims, units = aims_of(run), run.units
     offset = aims.errors(units.obs_mean)
     matrix = np.zeros((width, len(offset)))
     for target, (column, logged) in enumerate(zip(aims.columns, aims.logged, strict=True)):
@@ -24,8 +28,8 @@ def error_map(run: Run, width: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def law_of(run: Run) -> Law:
-    logs, units, data, aims = run.config.logs, run.units, run.data, Aims.of(vars(run.data.about))
-    width = logs.history * (data.obs_dim + data.action_dim) - data.action_dim
+    logs, units, data, aims = run.config.logs, run.units, run.data, aims_of(run)
+    width = units.window_width(logs.history)
     # A logged set point is moved to its state. Where it is fixed, the state is moved to it.
     shift = np.zeros((len(aims.columns), width))
     for target, (column, logged) in enumerate(zip(aims.columns, aims.logged, strict=True)):

@@ -11,7 +11,7 @@ from torch.nn import functional as F
 
 from morec.config import RefineConfig, given
 from morec.paper.buffer import Batch, Ring
-from morec.paper.nets import cosine_decay
+from morec.paper.nets import one_cycle
 from morec.paper.rollout import World
 from morec.paper.sac import Actor
 from morec.plant.drive import Drive
@@ -48,7 +48,7 @@ class Refiner(nn.Module):
             if update % STRETCHES == 0:
                 s, drive, gain, load = self._begin()
             progress = (epoch + (update + 0.5) / config.updates) / self.epochs
-            self.optimiser.lr = config.lr * min(progress / WARM_UP, cosine_decay(progress))
+            self.optimiser.lr = config.lr * one_cycle(progress, WARM_UP)
             s, costs = self._stretch(s, drive, gain, load)
             self.optimiser.descend(costs.sum())
             figures.append(costs.detach())

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from morec.judge.simulation import Simulation
-from morec.plant.aims import Aims
+from morec.plant.laws import aims_of
 from morec.plant.loop import Loop, pid_inputs
 from morec.runs import problem
 from morec.runs.folder import Run
@@ -47,7 +47,7 @@ class Response(NamedTuple):
 
 def logged_controller(run: Run, loop: Loop, last: np.ndarray) -> Callable[[Tensor], Tensor]:
     """The PID controller that was fitted to the logs, at the run's control step."""
-    units, aims, step = run.units, Aims.of(vars(run.data.about)), run.config.logs.step
+    units, aims, step = run.units, aims_of(run), run.config.logs.step
     count, readings = len(aims.columns), list[np.ndarray]()
     per_step = np.repeat([step, 1, 1 / step], [count, run.data.obs_dim, count])
 
@@ -65,12 +65,7 @@ def logged_controller(run: Run, loop: Loop, last: np.ndarray) -> Callable[[Tenso
 @torch.no_grad()
 def step_responses(run: Run, judge: Simulation, loop: Loop, target: int) -> dict[str, Response]:
     """A logged set point steps up, with the rest held still. A fixed one is met from afar."""
-    units, aims, rows, width = (
-        run.units,
-        Aims.of(vars(run.data.about)),
-        judge.problem.data[:],
-        run.data.obs_dim,
-    )
+    units, aims, rows, width = run.units, aims_of(run), judge.problem.data[:], run.data.obs_dim
     logged, column = aims.logged[target], aims.columns[target]
     readings = units.own_observations(rows.s[:, :width].numpy())
     first, (low, high) = np.median(readings, axis=0), loop.trusted[target]

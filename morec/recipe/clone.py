@@ -11,6 +11,7 @@ from morec.data.units import Units
 from morec.paper.buffer import Batch, Rows
 from morec.paper.nets import one_cycle
 from morec.paper.sac import Actor
+from morec.paper.training import seeded
 from morec.recipe.soap import Soap
 
 BATCH_SIZE, LEARNING_RATE, WEIGHT_DECAY = 256, 6e-3, 0.3
@@ -65,8 +66,7 @@ def exploration(data: Transitions, units: Units) -> float:
     s = torch.tensor(units.observations(data.observations[chosen]), dtype=torch.float32)
     a = torch.tensor(units.actions(data.actions[chosen]), dtype=torch.float32)
     varied, unused = a.amax(dim=0) > a.amin(dim=0), torch.zeros(len(s))
-    with torch.random.fork_rng(devices=[]), torch.enable_grad():
-        torch.default_generator.manual_seed(0)
+    with seeded(0), torch.enable_grad():
         train, held_out = Rows(Batch(s, a, unused, s, unused).pack(), s.shape[1]).split(len(s))
         clone = Clone(s.shape[1], a.shape[1], TRIAL_HIDDEN)
         clone_policy(clone, train, held_out[:], TRIAL_STEPS, choices=units.choices)

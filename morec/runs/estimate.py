@@ -12,6 +12,7 @@ from torch import Tensor
 from morec.data.columns import needs_float64
 from morec.errors import MorecError
 from morec.judge.verdict import outcome, supported
+from morec.paper.training import seeded
 from morec.runs.folder import Run
 from morec.runs.judging import in_own_units, make_judge
 from morec.runs.sample import layout_of
@@ -94,8 +95,7 @@ class _Driver:
     def _ask(self, s: Tensor, readings: np.ndarray) -> np.ndarray:
         wanted, name = (len(s), self.run.data.action_dim), f"The policy {self.name!r}"
         try:
-            with torch.random.fork_rng(devices=[]):  # its own draws must not shift the judge's
-                torch.default_generator.manual_seed(len(self.clipped))
+            with seeded(len(self.clipped)):  # its own draws must not shift the judge's
                 self.act = self.act or self._begin(s)
                 actions = np.asarray(self.act(readings.astype(self.dtype)), np.float64)
         except Exception as error:

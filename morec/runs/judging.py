@@ -15,7 +15,7 @@ from morec.recipe.stop_value import PoorRewards
 from morec.runs import problem, stand_ins
 from morec.runs.extension import extension_of
 from morec.runs.folder import Run
-from morec.runs.sample import held_out_stretches, load_episodes, load_sample
+from morec.runs.sample import held_out_stretches, horizon_of, load_episodes, load_sample
 from morec.runs.stages import arrays_of, repeatably
 from morec.runs.summary import OUTCOMES, against_the_logs, reason
 
@@ -25,14 +25,13 @@ LEAST_OWN_VARIATION = 0.03  # of an action's spread, that the state must leave u
 
 def make_simulation(run: Run) -> Simulation:
     config, model, ensemble = run.config, problem.load_model(run), problem.load_judge_model(run)
-    horizon = -(-load_episodes(run).rows // config.logs.step)
     setting = problem.make_problem(run, load_sample(run, "rows"), for_judge=True)
-    return Simulation(setting, ensemble, model, horizon, config.judge.rollouts)
+    return Simulation(setting, ensemble, model, horizon_of(run), config.judge.rollouts)
 
 
 def _scale_and_shift(run: Run) -> tuple[float, float]:
     step = run.config.logs.step
-    rows = step * -(-load_episodes(run).rows // step)
+    rows = step * horizon_of(run)
     return float(run.units.reward_scale) * step, float(run.units.reward_shift) * rows
 
 

@@ -13,11 +13,12 @@ from torch import Tensor
 from morec.errors import MorecError
 from morec.fast.mode import in_chunks
 from morec.paper.rollout import Step, World
+from morec.paper.training import seeded
 from morec.recipe.assembly import filtered_model
 from morec.runs import problem
 from morec.runs.folder import Run
 from morec.runs.rows import standard_rows
-from morec.runs.sample import load_episodes, load_sample
+from morec.runs.sample import horizon_of, load_sample
 from morec.runs.stages import repeatably
 
 
@@ -68,8 +69,7 @@ class LearnedModel:
         self, world: World, s: Tensor, a: Tensor, rng: np.random.Generator
     ) -> list[np.ndarray]:
         """The next standard states, their own rewards, and whether each ends or is stopped."""
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(rng.integers(2**63)))
+        with seeded(int(rng.integers(2**63))):
             step = Step(*in_chunks(world, s, a)) if len(s) else Step(s[:, 0], s, *[s[:, 0]] * 4)
         rewards = self.run.config.logs.step * self.run.units.own_rewards(step.r.numpy())
         ended = rng.random(len(s)) < step.ended.numpy()
@@ -88,7 +88,7 @@ class ModelEnv(gymnasium.Env):
     def __init__(self, model: LearnedModel, filtered: bool = True) -> None:
         run, self.model = model.run, model
         self.world = model.problem.replayed(model.worlds[bool(filtered)])
-        self.horizon = -(-load_episodes(run).rows // run.config.logs.step)
+        self.horizon = horizon_of(run)
         self.seen = model.problem.layout._replace(history=run.config.logs.history).obs_dim
         width = run.units.own_windows(np.zeros(self.seen)).shape
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, width, np.float32)
@@ -110,8 +110,7 @@ class ModelEnv(gymnasium.Env):
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(self.np_random.integers(2**63)))
+        with seeded(int(self.np_random.integers(2**63))):
             self.s, self.steps = (
                 self.model.problem.placed(self.model.problem.first_rows.sample(1).s),
                 0,

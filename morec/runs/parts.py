@@ -9,8 +9,7 @@ from torch import nn
 
 from morec.config import DynamicsConfig
 from morec.fast.distill import DistilledReward, Distilling, student_of
-from morec.fast.mobile import few_draws
-from morec.paper import mobile
+from morec.fast.mobile import penalty_with
 from morec.paper.algorithm import Parts
 from morec.paper.buffer import Rows
 from morec.paper.training import reseed
@@ -114,10 +113,10 @@ class RunParts(Parts):
         return setting, usual, student_of(r_d, model, config.rollout.draws) if distilled else None
 
     def policy_learner(self, model: Model, r_d: Any) -> nn.Module:
-        run, config, draws = self.run, self.config, self.config.speed.mobile_draws
+        run, config = self.run, self.config
         clone, (setting, usual, student) = problem.load_clone(run), self.world_of(model, r_d)
         anchor = carry_on.anchor(run, clone)
-        penalty = partial(few_draws, draws) if draws < mobile.DRAWS else mobile.uncertainty
+        penalty = penalty_with(config.speed.mobile_draws)
         reseed(config.seed, "policy")  # so that runs with and without the filter start alike
         score = student or r_d
         learner = assembly.policy_learner(setting, model, score, anchor, usual, config, penalty)

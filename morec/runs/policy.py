@@ -55,7 +55,7 @@ class Policy:
                 "act = policy.controller(last_action) once, and act(reading) on every row."
             )
         units = self._controller.units
-        width = self.history * (len(units.obs_mean) + len(units.action_low)) - len(units.action_low)
+        width = units.window_width(self.history)
         actions = self._controller.stateless(np, checked_rows(observations, width, "observations"))
         whole = all(own and all(x % 1 == 0 for x in own) for own in units.all_levels)
         return actions.astype(np.int64) if whole else actions

@@ -30,7 +30,8 @@ def load_reward(folder: str | os.PathLike[str]) -> Callable[[Any, Any, Any], Any
     given = [*units.held, *range(run.data.state_count, layout.reading_dim)]
 
     @torch.no_grad()
-    def reward(*rows: Any) -> Any:
+    def reward(observations: Any, actions: Any, next_observations: Any) -> Any:
+        rows = observations, actions, next_observations
         now, taken, following = (x.cpu().numpy() if torch.is_tensor(x) else x for x in rows)
         s, a, shape, _ = standard_rows(run, now, taken)
         following = checked_rows(following, layout.reading_dim, "next observations")
@@ -49,8 +50,8 @@ def load_reward(folder: str | os.PathLike[str]) -> Callable[[Any, Any, Any], Any
             s_next = torch.cat([reading, layout.unchanged(s, a)[:, layout.reading_dim :]], dim=1)
             [scores] = in_chunks(lambda *x: (network(*x),), s, a, s_next)
         scores = scores.view(following.shape[:-1])
-        return scores.to(rows[2].device) if torch.is_tensor(rows[2]) else scores.numpy()
+        if torch.is_tensor(next_observations):
+            return scores.to(next_observations.device)
+        return scores.numpy()
 
-    return lambda observations, actions, next_observations: reward(
-        observations, actions, next_observations
-    )
+    return reward

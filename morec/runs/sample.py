@@ -154,6 +154,11 @@ def load_episodes(run: Run) -> Episodes:
     return Episodes(**run.info("sample"))
 
 
+def horizon_of(run: Run) -> int:
+    """The control steps of an episode."""
+    return -(-load_episodes(run).rows // run.config.logs.step)
+
+
 @dataclass(frozen=True)
 class Stretch:
     """Consecutive held-out control steps, in standard units."""
