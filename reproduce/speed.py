@@ -88,7 +88,7 @@ class Epoch:
     def __init__(self, algo: Any, changes: dict[str, Any]) -> None:
         config = Config(algo, "paper").override({"rollout.min_reward": 0.0} | changes)
         self.config = config = resolve(config, TASK, Evidence(10**6))
-        self.machine = probe.choose(config.speed, CPU)
+        self.machine = probe.choose(config)
         table = torch.randn(100_000, 42)
         table[:, -1] = 0
         rows, model = Rows(table, TASK.sizes[0]), Model(Layout(*TASK.sizes), config.dynamics)

@@ -1,6 +1,7 @@
-"""The engine that runs the method's own functions faster: in chunks, rounded and compiled."""
+"""The engine that runs the method's own functions faster: replayed, rounded or compiled."""
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch.nn import functional as F
 
 from morec.fast.fuse import fuse
 from morec.fast.mode import MODE, hot, in_chunks, in_graph
+from morec.fast.replay import Replay, each_time
 from morec.paper.engine import Engine
 from morec.paper.nets import Adam
 from morec.paper.rollout import Step
@@ -61,20 +63,26 @@ class FastEngine(Engine):
             return {"lr": self.rates[optimiser], "fused": False, "differentiable": True}
         return super().adam_options(optimiser)
 
+    def step(self, optimiser: Any, gradients: list[Tensor]) -> None:
+        each_time(partial(optimiser.step, gradients))
+
     def on_rows(self, function: Callable[..., Any], *inputs: Tensor) -> Any:
         key = function if isinstance(function, Hashable) else id(function)
-        quick = self.compiled.get(key) or self.compiled.setdefault(key, hot(function))
 
         def on_chunk(*rows: Tensor) -> tuple[Tensor, ...]:
-            result = quick(*(x.clone() for x in rows))  # views would each be compiled anew
-            return result if isinstance(result, Step) else (result,)
+            if (place := (key, len(rows[0]))) not in self.compiled:
+                self.compiled[place] = Replay(function) if _replays(rows[0]) else hot(function)
+            result = self.compiled[place](*(x.clone() for x in rows))  # views would compile anew
+            return tuple(x.clone() for x in (result if isinstance(result, Step) else [result]))
 
         outputs = in_chunks(on_chunk, *inputs)
         return Step(*outputs) if len(outputs) > 1 else outputs[0]
 
-    def train(self, step: Callable[..., Tensor], owner: nn.Module, *batch: Tensor) -> Tensor:
+    def train(self, step: Callable[..., Any], owner: nn.Module, *batch: Tensor) -> Any:
         if not MODE.compiled:
-            return step(*batch)
+            if step not in self.compiled:
+                self.compiled[step] = Replay(step) if _replays(batch[0]) else step
+            return self.compiled[step](*batch)
         batch = tuple(x.contiguous() for x in batch)
         if step not in self.compiled:
             optimisers = [x for x in owner.modules() if isinstance(x, Adam)]
@@ -85,3 +93,7 @@ class FastEngine(Engine):
         for optimiser, rate in self.rates.items():
             rate.fill_(optimiser.lr)
         return self.compiled[step](*batch)
+
+
+def _replays(x: Tensor) -> bool:
+    return x.is_cpu and not MODE.compiled

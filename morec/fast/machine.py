@@ -10,3 +10,4 @@ class Machine:
     precision: str
     compiled: bool
     threads: int
+    side_by_side: bool = False  # one of the threads fits the clone and the judge meanwhile

@@ -87,13 +87,13 @@ def _keep_freed_memory() -> None:
 def in_chunks(function: Callable[..., tuple[Tensor, ...]], *inputs: Tensor) -> list[Tensor]:
     """Apply a row-wise function piece by piece, and join its outputs.
 
-    Compiled code and bfloat16 kernels are built per shape, so there the last piece is padded.
+    Replays, compiled code and bfloat16 kernels are made per shape, so the last piece is padded.
     """
     rows = len(inputs[0])
     size = CHUNK_ROWS if inputs[0].device.type == "cpu" else 8 * CHUNK_ROWS
-    if rows <= size and Mode() == MODE:
-        return list(function(*inputs))
-    if Mode() != MODE and rows % size:
+    if not MODE.compiled:  # a further shape costs little
+        size = min(size, 2 ** (rows - 1).bit_length())
+    if rows % size:
         inputs = tuple(torch.cat([x, x[:1].expand(-rows % size, *x.shape[1:])]) for x in inputs)
     pieces = zip(*(x.split(size) for x in inputs), strict=True)
     outputs = zip(*(function(*piece) for piece in pieces), strict=True)

@@ -4,12 +4,13 @@ import time
 
 import torch
 
-from morec.config import SpeedConfig
+from morec.config import Config
 from morec.errors import MorecError
 from morec.fast.machine import Machine
 from morec.progress import say
 
 WORTHWHILE_SPEED_UP = 1.5  # casting costs time too
+SMALL_UPDATE = 256 * 128**2  # rows times weights, up to which a second thread adds only a tenth
 
 
 def check_device(name: str) -> torch.device:
@@ -24,7 +25,8 @@ def check_device(name: str) -> torch.device:
     return device
 
 
-def choose(speed: SpeedConfig, device: torch.device) -> Machine:
+def choose(config: Config) -> Machine:
+    speed, device = config.speed, torch.device(config.device)
     precision: str = speed.precision
     if precision == "auto":
         faster = matmul_rate("bfloat16", device) > WORTHWHILE_SPEED_UP * matmul_rate(
@@ -32,7 +34,9 @@ def choose(speed: SpeedConfig, device: torch.device) -> Machine:
         )
         precision = "bfloat16" if faster else "float32"
     threads = speed.threads or torch.get_num_threads()
-    return Machine(precision, speed.compile and can_compile(device), threads)
+    small = config.sac.batch_size * max(config.sac.hidden) ** 2 <= SMALL_UPDATE
+    side_by_side = small and threads > 1 and device.type == "cpu"
+    return Machine(precision, speed.compile and can_compile(device), threads, side_by_side)
 
 
 def matmul_rate(

@@ -24,11 +24,14 @@ class Engine:
     def adam_options(self, optimiser: Any) -> dict[str, Any]:
         return {"lr": optimiser.lr, "fused": True}
 
+    def step(self, optimiser: Any, gradients: list[Tensor]) -> None:
+        optimiser.step(gradients)
+
     def on_rows(self, function: Callable[..., Any], *inputs: Tensor) -> Any:
         """Call a function that treats each row alone, on any number of rows."""
         return function(*inputs)
 
-    def train(self, step: Callable[..., Tensor], owner: nn.Module, *batch: Tensor) -> Tensor:
+    def train(self, step: Callable[..., Any], owner: nn.Module, *batch: Tensor) -> Any:
         """Take a training step, which changes only `owner`, on a batch that keeps its shape."""
         return step(*batch)
 

@@ -99,7 +99,7 @@ class Adam(nn.Module):
             if self.max_norm is not None:
                 norm = nn.utils.get_total_norm(gradients)
                 torch._foreach_mul_(gradients, (self.max_norm / (norm + 1e-6)).clamp(max=1))
-            self.step(gradients)
+            Current.engine.step(self, gradients)
         return loss.detach()
 
     def step(self, gradients: list[Tensor]) -> None:

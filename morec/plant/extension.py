@@ -11,6 +11,7 @@ from morec.config import LogsConfig
 from morec.data.transitions import Transitions
 from morec.errors import MorecError
 from morec.fast.distill import Distilling
+from morec.fast.mode import running
 from morec.judge.estimate import Judge, Trial
 from morec.judge.simulation import Simulation
 from morec.plant import tracking
@@ -76,7 +77,8 @@ class Plant(Extension):
             return learner if student is None else Distilling(learner, student)
 
         if config.refine.epochs:
-            parts.stages.run("refine", refiner, fast=False)
+            with running():  # a long gradient is not worth compiling, nor safe to round
+                parts.stages.run("refine", refiner)
 
     def doubts(self, run: Run) -> list[str] | None:
         loop = tracking.load_loop(run)

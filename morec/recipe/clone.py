@@ -9,6 +9,7 @@ from torch import Tensor
 from morec.data.transitions import Transitions
 from morec.data.units import Units
 from morec.paper.buffer import Batch, Rows
+from morec.paper.engine import Current
 from morec.paper.nets import one_cycle
 from morec.paper.sac import Actor
 from morec.paper.training import seeded
@@ -42,11 +43,14 @@ def clone_policy(
         discrete[columns] = True
     first, ignored = actor.gaussian.net.weights[0].data, list(unread)
     optimiser = Soap(actor.parameters(), LEARNING_RATE, WEIGHT_DECAY, max_norm=1.0, carry=True)
+
+    def descend(s: Tensor, a: Tensor) -> Tensor:
+        error = actor.mode(s) - a
+        return optimiser.descend(torch.where(discrete, error.square(), error.abs()).mean())
+
     for step in range(steps):
         optimiser.lr = LEARNING_RATE * one_cycle((step + 0.5) / steps)
-        s, a, *_ = train.sample(BATCH_SIZE)
-        error = actor.mode(s) - a
-        optimiser.descend(torch.where(discrete, error.square(), error.abs()).mean())
+        Current.engine.train(descend, optimiser, *train.sample(BATCH_SIZE)[:2])
         first[ignored] = 0
     weight, bias = actor.requires_grad_(False).gaussian.net.layers[-1]
     weight[:, train.action_dim :] = 0

@@ -70,6 +70,7 @@ POLICY_SIZES: Values = {
     "rollout.starts": 128,
     "rollout.keep_epochs": 6,
     "sac.updates": 500,
+    "sac.batch_size": 128,
     "sac.hidden": (128, 128),
     "sac.tau": 0.05,
     "sac.actor_lr": 8e-4,

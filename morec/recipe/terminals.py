@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from morec.paper.buffer import Rows
+from morec.paper.engine import Current
 from morec.paper.nets import MLP, Adam, cosine_decay
 from morec.paper.rollout import Step, World
 
@@ -43,13 +44,17 @@ def learn_termination(
     rule.least, rule.most = r.aminmax()
     optimiser = Adam(rule.parameters(), LEARNING_RATE, WEIGHT_DECAY)
     weight = max(share, LEAST_WEIGHT)
+
+    def descend(some: Tensor, is_last: Tensor, last: Tensor, paid: Tensor) -> Tensor:
+        missed = F.softplus(-rule.chance(last)).mean()
+        false_alarm = (F.softplus(rule.chance(some))[:, 0] * (1 - is_last)).mean()
+        error = (rule(last)[1] - paid) / (rule.most - rule.least).clamp(min=1e-6)
+        return optimiser.descend(weight * missed + false_alarm + error.square().mean())
+
     for step in range(steps):
         optimiser.lr = LEARNING_RATE * cosine_decay(step / steps)
         some, last = rows.sample(256), ends.sample(32)
-        missed = F.softplus(-rule.chance(last.s_next)).mean()
-        false_alarm = (F.softplus(rule.chance(some.s_next))[:, 0] * (1 - some.terminal)).mean()
-        error = (rule(last.s_next)[1] - last.r) / (rule.most - rule.least).clamp(min=1e-6)
-        optimiser.descend(weight * missed + false_alarm + error.square().mean())
+        Current.engine.train(descend, optimiser, some.s_next, some.terminal, last.s_next, last.r)
     return rule.requires_grad_(False)
 
 

@@ -7,8 +7,6 @@ from dataclasses import asdict
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-import torch
-
 import morec
 from morec.config import RETIRED, Config, flatten
 from morec.data.transitions import Transitions
@@ -57,7 +55,7 @@ def opened(
             say(f"{run.folder} is already finished." if run.finished else f"Resuming {run.folder}.")
         else:
             with threads(config.speed.threads):
-                machine = asdict(probe.choose(config.speed, torch.device(config.device)))
+                machine = asdict(probe.choose(config))
             record = {"versions": _versions(), "settings": flatten(config), "machine": machine}
             run.begin(record | origin | {"data": described, "units": units.to_json()})
             say(f"Training on {data.name} ({len(data):,} rows, {data.kind} data) in {run.folder}.")

@@ -1,6 +1,7 @@
 """The parts that a run hands to Algorithm 1: the recipe's learners, each stored as it ends."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -8,10 +9,13 @@ import torch
 from torch import nn
 
 from morec.config import DynamicsConfig
+from morec.fast.beside import beside
 from morec.fast.distill import DistilledReward, Distilling, student_of
 from morec.fast.mobile import penalty_with
+from morec.fast.mode import running
 from morec.paper.algorithm import Parts
 from morec.paper.buffer import Rows
+from morec.paper.engine import using
 from morec.paper.training import reseed
 from morec.recipe import assembly
 from morec.recipe.calibration import CalibratedReward
@@ -38,16 +42,27 @@ class RunParts(Parts):
         self.run, self.split, self.stages = run, (split.train, split.held_out), stages
 
     def learn(self, stage: str, make_learner: Callable[[], Any]) -> Any:
+        """The clone, the judge's ensemble and the rules for ends, which the paper has none of, are
+        fitted along the way."""
         if stage == "policy":
-            self._fit_the_rest()
-            self.stages.run(stage, make_learner, stored_as="candidates")
+            with self._meanwhile(self._fit_clone):
+                self._fit_termination("termination", problem.load_model)
+            with self._meanwhile(self._fit_judge):
+                self.stages.run(stage, make_learner, stored_as="candidates")
             return problem.load_candidates(self.run)[-1]
-        self.stages.run(stage, make_learner)
+        with self._meanwhile(self._fit_clone) if stage == "reward" else nullcontext():
+            self.stages.run(stage, make_learner)
         with torch.device(self.config.device):
             if stage == "dynamics":
                 self.model = problem.load_model(self.run)
                 return self.model
             return problem.load_dynamics_reward(self.run, self.model)
+
+    def _meanwhile(self, job: Callable[[], None]) -> AbstractContextManager[None]:
+        if self.run.machine.side_by_side:  # a forked copy could not reach the user's callbacks
+            return beside(job, fork=not self.stages.callbacks)
+        job()
+        return nullcontext()
 
     def model_learner(self) -> nn.Module:
         return self._ensemble_learner("dynamics", self.config.dynamics)
@@ -64,24 +79,32 @@ class RunParts(Parts):
         carry_on.discriminator(self.run, learner)
         return learner
 
-    def _fit_the_rest(self) -> None:
-        """The judge's ensemble, the rules for ends and the clone, which the paper has none of."""
-        run, config = self.run, self.config
-        settings = problem.judge_settings(config)
-        self.stages.run("judge", partial(self._ensemble_learner, "judge", settings))
-        unknown = not run.data.task and not {"reward_fn", "termination_fn"} <= set(run.needs)
-        # The judge has a rule of its own, in whose errors no policy has practised.
-        rules = {"termination": problem.load_model, "judge-termination": problem.load_judge_model}
-        with torch.device(config.device):
-            for name, load in rules.items():
-                if run.data.terminals and unknown and not run.path(name).exists():
-                    reseed(config.seed, name)
-                    run.save(name, *self._fit_termination(load(run)))
-            if not run.path("clone").exists():
-                reseed(config.seed, "clone")
-                run.save("clone", arrays_of(problem.fit_clone(run, *self.split)))
+    @contextmanager
+    def _fitting(self, name: str) -> Iterator[None]:
+        """For a fit that is too short to repay compiling, or a checkpoint."""
+        reseed(self.config.seed, name)
+        with torch.device(self.config.device), running(), using(self.stages.engine()):
+            yield
 
-    def _fit_termination(self, model: Model) -> tuple[Any, dict[str, float]]:
+    def _fit_clone(self) -> None:
+        if not self.run.path("clone").exists():
+            with self._fitting("clone"):
+                self.run.save("clone", arrays_of(problem.fit_clone(self.run, *self.split)))
+
+    def _fit_judge(self) -> None:
+        settings = problem.judge_settings(self.config)
+        self.stages.run("judge", partial(self._ensemble_learner, "judge", settings))
+        # A rule of its own, in whose errors no policy has practised.
+        self._fit_termination("judge-termination", problem.load_judge_model)
+
+    def _fit_termination(self, name: str, load: Callable[[Run], Model]) -> None:
+        run = self.run
+        unknown = not run.data.task and not {"reward_fn", "termination_fn"} <= set(run.needs)
+        if run.data.terminals and unknown and not run.path(name).exists():
+            with self._fitting(name):
+                run.save(name, *self._termination_rule(load(run)))
+
+    def _termination_rule(self, model: Model) -> tuple[Any, dict[str, float]]:
         """Its weights and its accuracy. A terminal row that lacks its s' takes the model's."""
         rows, about, readings = self.data, self.run.data.about, self.run.data.obs_dim
         last = rows.table[:, -1] > 0

@@ -32,7 +32,7 @@ from morec.scoring.simulate import Simulator, find_simulator
 
 Folder = str | os.PathLike[str]
 CURVE_POINTS = 10  # simulator scores along a run, at least one every 10 epochs
-CURVE_EPISODES = 3
+CURVE_EPISODES = 1
 
 
 def train(

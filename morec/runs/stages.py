@@ -66,9 +66,10 @@ class Stages:
     callbacks: Sequence[Callback] = ()
     observe: Callable[[str, Any, int], Metrics] = lambda stage, learner, epoch: {}  # more metrics
 
-    def run(
-        self, stage: str, make_learner: Callable[[], Any], stored_as: str = "", fast: bool = True
-    ) -> None:
+    def engine(self) -> Engine:
+        return Engine() if self.folder.config.exact else FastEngine()
+
+    def run(self, stage: str, make_learner: Callable[[], Any], stored_as: str = "") -> None:
         """Train, unless that is done, and store the result with the metrics.
 
         After an epoch that diverged, a learner's `drop_from(epoch)` tells whether a result is left.
@@ -82,7 +83,7 @@ class Stages:
             if run.path(checkpoint).exists():
                 rows = run.info(checkpoint)
                 restore(learner, run, checkpoint)
-            with using(FastEngine() if fast and not run.config.exact else Engine()):
+            with using(self.engine()):
                 self._train(stage, learner, rows)
                 reseed(run.config.seed, stage, learner.epochs)
                 run.save(name, arrays_of(learner.finish()), rows)
