@@ -15,7 +15,7 @@ from morec.paper.sac import Actor
 from morec.paper.training import seeded
 from morec.recipe.soap import Soap
 
-BATCH_SIZE, LEARNING_RATE, WEIGHT_DECAY = 256, 6e-3, 0.3
+BATCH_SIZE, LEARNING_RATE, WEIGHT_DECAY = 256, 6e-3, 0.1
 LEAST_SPREAD = 0.05  # of half the action range: nearly deterministic logs still leave some room
 TRIAL_ROWS, TRIAL_HIDDEN, TRIAL_STEPS = 20_000, (64, 64), 400
 
