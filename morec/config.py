@@ -249,27 +249,29 @@ class LogsConfig(_Checked):
     """Control steps in which the integral adds as much as the policy's answer to an error."""
     ends: Literal["auto", "trip", "success"] = "auto"
     """What a terminal row means. After a trip, very poor rewards go on. auto: by the rewards."""
+    min_dwell: tuple[str, ...] = ()
+    """The fewest rows for which a discrete action keeps a level, as in stage=10."""
 
     @property
     def has_memory(self) -> bool:
-        return bool(self.max_move) or self.integral
+        return bool(self.max_move or self.min_dwell) or self.integral
 
 
 @dataclass(frozen=True)
 class RefineConfig(_Checked):
-    """With --target, a further candidate that descends the error's gradient through the model."""
+    """With --target, --band or --cost, a candidate that descends their gradient through the model."""
 
     epochs: Open[int] = _within(None, 0)
-    """Rounds of refining. With --target, the default recipe takes 5."""
+    """Rounds of refining. The default recipe takes 5."""
     updates: int = _within(50, 1)
     """Gradient steps per round."""
     rollouts: int = _within(32, 2)
     """Rollouts per gradient step."""
     horizon: int = _within(40, 2)
-    """Control steps that a gradient passes through."""
+    """Control steps that a gradient passes through. With --cost, four times as many."""
     lr: float = _within(6e-3, 0)
     """Peak learning rate."""
-    travel_cost: float = _within(0.25, 0)
+    travel_cost: float = _within(2.0, 0)
     """A move by half an action's range costs as much as so many steps at the logs' mean error."""
     doubt_cost: float = _within(0.002, 0)
     """Steps at the logs' mean error, per unit of doubt."""
@@ -294,7 +296,7 @@ class JudgeConfig(_Checked):
     weight_decay: float = _within(0.5, 0)
     """Their weight decay. It comes from the data."""
     extrapolates: bool = False
-    """Give them a linear part in place of normalised layers. --target turns it on."""
+    """Give them a linear part in place of normalised layers. A known objective turns it on."""
     rollouts: int = _within(24, 2)
     """Episodes per member and policy."""
     clone_steps: int = _within(2000, 1)
@@ -512,7 +514,7 @@ class Config(_Checked):
             section, _, name = key.rpartition(".")
             if key in ("sac.reach", "rollout.doubt_cost") and isinstance(value, int | float):
                 value = (value,)
-            if key == "logs.max_move" and isinstance(value, Mapping | str):
+            if key in ("logs.max_move", "logs.min_dwell") and isinstance(value, Mapping | str):
                 value = [value] if isinstance(value, str) else [f"{c}={value[c]}" for c in value]
             (nested[section] if section else top)[name] = (
                 tuple(value) if isinstance(value, list) else value

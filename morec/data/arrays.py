@@ -23,7 +23,7 @@ SPELLINGS = (
     ("terminals", "terminated", "terminations", "is_terminal", "terminal", "done", "dones"),
 )
 MOST_LEVELS = 32  # of a discrete action. Whole numbers with more levels are continuous
-MEANINGS = ("state", "context", "action", "target", "discrete")
+MEANINGS = ("state", "context", "action", "target", "band", "cost", "weight", "discrete")
 KEYS = {*chain(*SPELLINGS), *boundaries.NAMES, "index", "trajectory_indices", "discrete_action"}
 KEYS |= {"acts", "rews", "indices"}  # the imitation library's
 
@@ -164,8 +164,10 @@ def joined(parts: Sequence[Transitions]) -> Transitions:
             )
     names = [name for name, x in vars(first).items() if isinstance(x, np.ndarray)]
     arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    shared = [key for key in first.extra if all(key in part.extra for part in parts)]
     return replace(
         first, **arrays,  # type: ignore[arg-type]
+        extra={key: np.concatenate([part.extra[key] for part in parts]) for key in shared},
         task=first.task if len({part.task for part in parts}) == 1 else None,
         kind=first.kind if len({part.kind for part in parts}) == 1 else "user",
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),

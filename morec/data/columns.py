@@ -110,3 +110,9 @@ def needs_float64(low: np.ndarray, high: np.ndarray) -> bool:
     """Whether float32 is too coarse for some column with these extremes."""
     rounding = np.maximum(-low, high) * np.finfo(np.float32).eps
     return bool(((high > low) & (rounding > RESOLUTION * (high - low))).any())
+
+
+def on_the_dial(hours: Any) -> np.ndarray:
+    """The sine and cosine of a time of day, which are both 0 where it is not known: (..., 2)."""
+    angle = np.asarray(hours, np.float64) % 24 * np.pi / 12
+    return np.nan_to_num(np.stack([np.sin(angle), np.cos(angle)], axis=-1))

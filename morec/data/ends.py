@@ -13,7 +13,7 @@ def ends_are_trips(data: Transitions, config: LogsConfig) -> bool:
     """An end is a success if its row pays more than most, or if the rewards only count time."""
     if data.terminals.all() or not data.can_end:
         return False
-    if config.ends != "auto" or "target" in data.about or not data.terminals.any():
+    if config.ends != "auto" or data.has_objective or not data.terminals.any():
         return config.ends != "success"
     ordinary, last = data.rewards[~data.terminals], data.rewards[data.terminals]
     if data.task or (ordinary.mean() >= 0 and "state" not in data.about):

@@ -32,7 +32,9 @@ def with_roles(data: Transitions, units: Units) -> Units:
         return units
     s, a = units.observations(data.observations[rows]), units.actions(data.actions[rows])
     change = units.observations(data.next_observations[rows]) - s
-    aimed = [data.about["state"].index(name) for name in data.about.get("target", ())]
+    aimed = [
+        data.about["state"].index(x) for key in ("target", "band") for x in data.about.get(key, ())
+    ]
     free = [i for i in range(data.state_count) if i not in aimed]
     held = [i for i in free if _is_set_point(i, s, a, change)]
     outcomes = np.column_stack([np.delete(change, held, axis=1), units.rewards(data.rewards[rows])])

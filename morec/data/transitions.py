@@ -27,6 +27,7 @@ class Transitions:
     notes: tuple[str, ...] = ()  # every assumption made in reading
     # What else the source says, as JSON values: column names, action bounds, its environment.
     about: dict[str, Any] = field(default_factory=dict)
+    extra: dict[str, np.ndarray] = field(default_factory=dict)  # a table's times and metered values
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -49,6 +50,11 @@ class Transitions:
     def state_count(self) -> int:
         """A reading's further columns are given from outside: the context, then set points."""
         return len(self.about.get("state", ())) or self.observations.shape[1]
+
+    @property
+    def has_objective(self) -> bool:
+        """The reward is a known function, of a table's targets, bands or cost."""
+        return any(key in self.about for key in ("target", "band", "cost"))
 
     @property
     def can_end(self) -> bool:

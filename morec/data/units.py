@@ -74,6 +74,16 @@ class Units:
     def choices(self) -> tuple[slice, ...]:
         return tuple(x for x, own in zip(self._action_columns, self.all_levels, strict=True) if own)
 
+    @property
+    def discrete(self) -> np.ndarray:
+        return np.array([bool(own) for own in self.all_levels])
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """x @ spread gives each standard column its action's value."""
+        counts = [x.stop - x.start for x in self._action_columns]
+        return np.repeat(np.eye(len(counts)), counts, axis=1)
+
     def by_action(self, values: np.ndarray) -> np.ndarray:
         """The largest of each action's values, from one for each standard column."""
         return np.array([values[columns].max() for columns in self._action_columns])

@@ -85,7 +85,7 @@ def choose_step(data: Transitions, units: Units) -> int:
     Faster steps bury an action's effect in that noise, and put its payoff beyond the horizon.
     """
     states, chosen = data.state_count, 1
-    enough = NOTICEABLE_WITH_A_TARGET if "target" in data.about else NOTICEABLE
+    enough = NOTICEABLE_WITH_A_TARGET if data.has_objective else NOTICEABLE
     for step in STEP_CHOICES:
         if step * FEWEST_STEPS > data.typical_length:
             break

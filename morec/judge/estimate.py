@@ -48,6 +48,7 @@ class Trial(NamedTuple):
     plain: float  # the mean return in the model
     unknown: float  # the share of its steps that come after it has left what the logs know
     episodes: Episodes
+    wear: float = 0.0  # of the actuators, which is no part of the return but counts in the choice
 
     @property
     def mean(self) -> float:
@@ -127,7 +128,8 @@ class Judge:
         )
         width, unknown = float(np.linalg.norm(errors)), 1 - (alive * trusted).sum() / alive.sum()
         high = min(plain + width, max(plain, simulation.problem.best_reward * simulation.horizon))
-        return Trial(plain - width - loss, high, plain, float(unknown), episodes)
+        wear = float((alive * simulation.problem.wear(a)).sum(dim=0).mean())
+        return Trial(plain - width - loss, high, plain, float(unknown), episodes, wear)
 
 
 def _returns(episodes: Episodes) -> np.ndarray:

@@ -11,10 +11,10 @@ MOST_UNKNOWN = 0.5
 
 
 def choose(trials: Sequence[Trial], logs: Logs, fall_back: bool) -> int:
-    """The trial with the highest lower end. The first is the clone's, which needs `fall_back`."""
+    """The highest lower end, less any wear. The first is the clone's, which needs `fall_back`."""
     if fall_back and logs.doubts:
         return 0
-    return max(range(not fall_back, len(trials)), key=lambda index: trials[index].low)
+    return max(range(not fall_back, len(trials)), key=lambda i: trials[i].low - trials[i].wear)
 
 
 def gain(trial: Trial, logs: Logs) -> tuple[float, float]:

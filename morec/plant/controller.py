@@ -1,11 +1,12 @@
 """What runs on the plant, from readings to actions in the data's own units.
 
-Every function takes a namespace `xp`: numpy, or the one that records an ONNX graph. Scaling is done
-in float64, so that a large offset costs no precision, and the network runs in float32.
+Every function takes a namespace `xp`: numpy, or the one that records a graph to export. All is
+in float64, so that a large offset costs no precision. Only ONNX runs the network in float32.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,11 +27,12 @@ class Controller:
     units: Units
     history: int
     step: int
-    law: Law | None  # None is a policy with no memory
+    law: Law
     covered: np.ndarray  # (2, readings), the range in which a reading raises no flag
+    net_type: Any = np.float64
 
     def net(self, xp: Any, x: Any) -> Any:
-        x = xp.astype(x, np.float32)
+        x = xp.astype(x, self.net_type)
         for index, (weight, bias) in enumerate(self.layers):
             x = (xp.maximum(x, 0.0) if index else x) @ weight + bias
         return xp.astype(x, np.float64)
@@ -51,72 +53,85 @@ class Controller:
         return [f"{name}[-{k}]" for k in range(1, self.history) for name in readings + actions]
 
     def memory_names(self, readings: list[str], actions: list[str]) -> list[str]:
-        earlier = self.earlier_names(readings, actions)
-        biases = [f"integral of {name}" for name in actions]
+        columns = [
+            f"{name} is {level:g}" if levels else name
+            for name, levels in zip(actions, self.units.all_levels, strict=True)
+            for level in levels or [0]
+        ]
+        earlier = self.earlier_names(readings, columns)
+        kinds = ["wait" if x else "integral" for x in self.units.discrete]
+        biases = [f"{kind} of {name}" for kind, name in zip(kinds, actions, strict=True)]
         own = ["control steps", "rows held", *biases, *earlier]
         return [*(f"last {name}" for name in actions), "last action is given", *own]
 
     def advance(self, xp: Any, reading: Any, memory: Any) -> tuple[Any, Any, Any]:
         """One logged row: the action, the next memory, and the flag."""
-        assert self.law is not None
-        law, units, count = self.law, self.units, len(self.units.action_low)
+        units, count = self.units, len(self.units.action_low)
+        low, high = units.action_low, units.action_high
         # A last action that is missing is not known, and one beyond the limits is taken at them.
-        given = memory[..., :count]
-        room = ROUNDING * (abs(units.action_low) + abs(units.action_high))
-        odd = _any(xp, ~((given >= units.action_low - room) & (given <= units.action_high + room)))
+        given, room = memory[..., :count], ROUNDING * (abs(low) + abs(high))
+        odd = _any(xp, ~((given >= low - room) & (given <= high + room)))
         lost = _any(xp, ~(abs(given) < np.inf))
         memory = xp.clip(xp.where(abs(memory) < np.inf, memory, 0.0), -LARGEST, LARGEST)
         edges = np.cumsum([0, count, 1, 1, 1, count]).tolist()
         last, known, steps, held, bias, past = (
             memory[..., first:end] for first, end in zip(edges, [*edges[1:], None], strict=True)
         )
-        middle, half = (
-            (units.action_high + sign * units.action_low) / 2 for sign in (1, -1)
-        )  # fmt: skip
         odd, known = odd & (known > 0), xp.where(lost, 0.0, known)
-        last = xp.where(known > 0, xp.clip(last, units.action_low, units.action_high), middle)
-        before, now = (
-            (last - middle) / np.where(half > 0, half, np.inf),
-            units.windows(xp, reading, 1),
-        )
-
-        def net(x: Any) -> Any:
-            return self.net(xp, x)
-
-        # It starts as if the first reading had long been steady under the last action.
-        steady = xp.concatenate([now[..., :0], *[now, before] * (self.history - 1)], axis=-1)
-        past = xp.where(steps > 0, xp.clip(past, -FAR, FAR), steady)
-        x = xp.concatenate([now, past], axis=-1)
-        eased = (known > 0) & (steps < 1) if law.rate else known < -1
-        if law.rate:
-            bias = xp.where(eased, law.first_bias(xp, net, x, before), bias)
-        action, next_bias = law.act(xp, net, x, before, bias)
-        # Without a known last action there is no bump to avoid, so the easing is skipped.
-        steps = xp.where((steps > 0) | eased, steps, float(EASING_STEPS))
-        move = (units.own_actions(action, xp) - last) * (steps / EASING_STEPS)
-        most = np.maximum(law.move * half - ROUNDING * (abs(middle) + half), 0)
-        action = xp.clip(last + xp.clip(move, -most, most), units.action_low, units.action_high)
-        applied = (action - middle) / np.where(half > 0, half, np.inf)
-        next_past = xp.concatenate([now, applied, past], axis=-1)[..., : self._past_width]
-        next_steps = xp.minimum(steps + 1, float(EASING_STEPS))
-        acted = [
-            action,
-            known * 0 + 1,
-            next_steps,
-            held * 0 + (self.step - 1),
-            next_bias,
-            next_past,
-        ]
+        last = xp.where(known > 0, xp.clip(last, low, high), (low + high) / 2)
+        if units.choices:
+            last = units.own_actions(units.actions(last, xp), xp)
+        action, steps, bias, past = self._act(xp, reading, last, known, steps, bias, past)
+        acted = [action, known * 0 + 1, steps, held * 0 + (self.step - 1), bias, past]
         # Between control steps, and on a missing reading, the action and the memory are held.
         waits = (held > 0) | _any(xp, ~(abs(reading) < np.inf))
         kept = [memory[..., : edges[3]], xp.maximum(held - 1, 0.0), memory[..., edges[4] :]]
         memory = xp.where(waits, xp.concatenate(kept, axis=-1), xp.concatenate(acted, axis=-1))
         return xp.where(waits, last, action), memory, self.outside(xp, reading) | odd
 
+    def _act(
+        self, xp: Any, reading: Any, last: Any, known: Any, steps: Any, bias: Any, past: Any
+    ) -> tuple[Any, Any, Any, Any]:
+        """One control step: the action, and the next count of steps, bias and past."""
+        law, units, net = self.law, self.units, partial(self.net, xp)
+        low, high, fresh = units.action_low, units.action_high, steps < 1
+        before, now = units.actions(last, xp), units.windows(xp, reading, 1)
+        # It starts as if the first reading had long been steady under the last action.
+        steady = xp.concatenate([now[..., :0], *[now, before] * (self.history - 1)], axis=-1)
+        past = xp.where(fresh, steady, xp.clip(past, -FAR, FAR))
+        x, bias = xp.concatenate([now, past], axis=-1), bias @ units.spread
+        eased = (known > 0) & fresh if law.rate else known < -1
+        if law.rate:
+            bias = xp.where(eased, law.first_bias(xp, net, x, before), bias)
+        # Nobody knows how long the first level has been held, so its dwell begins now.
+        wait = np.zeros(units.action_width)
+        for choice in law.choices:
+            wait[choice.columns] = choice.dwell - 1
+        bias = xp.where(fresh & (known * wait > 0), 1.0, bias) if wait.any() else bias
+        action, bias = law.act(xp, net, x, before, bias)
+        bias = xp.where(fresh & (bias * 0 + wait > 0), wait, bias) if wait.any() else bias
+        # Without a known last action there is no bump to avoid, so the easing is skipped.
+        steps = xp.where(~fresh | eased, steps, float(EASING_STEPS))
+        asked, gather = (
+            units.own_actions(action, xp),
+            (units.spread / units.spread.sum(1, keepdims=True)).T,
+        )
+        most = np.maximum(
+            law.move @ gather * (high - low) / 2 - ROUNDING * np.maximum(abs(low), abs(high)), 0
+        )
+        move = xp.clip((asked - last) * (steps / EASING_STEPS), -most, most)
+        action = xp.clip(last + move, low, high)
+        if units.choices:
+            action = xp.where(action * 0 + units.discrete > 0, asked, action)
+        past = xp.concatenate([now, units.actions(action, xp), past], axis=-1)
+        first_columns = np.diff(units.spread, prepend=0).clip(0).T
+        steps = xp.minimum(steps + 1, float(EASING_STEPS))
+        return action, steps, bias @ first_columns, past[..., : self.past_width]
+
     @property
-    def _past_width(self) -> int:
-        return (self.history - 1) * (len(self.units.obs_mean) + len(self.units.action_low))
+    def past_width(self) -> int:
+        return (self.history - 1) * (len(self.units.obs_mean) + self.units.action_width)
 
 
 def _any(xp: Any, flags: Any) -> Any:
-    return xp.max(xp.astype(flags, np.float64), axis=-1, keepdims=True) > 0
+    return xp.amax(xp.astype(flags, np.float64), axis=-1, keepdims=True) > 0

@@ -7,8 +7,14 @@ from torch import Tensor
 
 from morec.paper.rollout import Step, World
 from morec.paper.sac import Actor
-from morec.plant.law import Law
+from morec.plant.law import Law, Pick
+from morec.recipe.choices import one_of_each
 from morec.recipe.history import Layout
+
+
+def last_action(s: Tensor, law: Law, layout: Layout) -> Tensor:
+    last = layout.last_action(s).expand(len(s), layout.action_dim)
+    return one_of_each(last, [choice.columns for choice in law.choices])
 
 
 class Drive:
@@ -16,30 +22,34 @@ class Drive:
 
     def __init__(self, actor: Actor, law: Law, layout: Layout, s: Tensor) -> None:
         self.actor, self.law, self.layout = actor, law, layout
-        self.past, self.last = s[:, layout.reading_dim :], layout.last_action(s)
-        self.last = self.last.expand(len(s), layout.action_dim)
+        self.past, self.last = (
+            s[:, layout.reading_dim : layout.obs_dim],
+            last_action(s, law, layout),
+        )
         self.bias = torch.zeros_like(self.last)
 
     def net(self, x: Tensor) -> Tensor:
         return self.actor.gaussian.net(x)[:, : self.layout.action_dim]
 
-    def __call__(self, s: Tensor) -> Tensor:
+    def __call__(self, s: Tensor, pick: Pick | None = None) -> Tensor:
         readings = self.layout.reading_dim
         window = torch.cat([s[:, :readings], self.past], dim=1)
         x = window[:, : self.actor.seen]
-        self.last, self.bias = self.law.act(torch, self.net, x, self.last, self.bias)
+        self.last, self.bias = self.law.act(torch, self.net, x, self.last, self.bias, pick)
         self.past = self.layout.unchanged(window, self.last)[:, readings:]
         return self.last
 
 
 @dataclass
-class MoveLimited:
-    """For SAC, the limit is part of the plant, and the state holds the action before."""
+class Limited:
+    """For SAC, the limits are part of the plant. A state ends with each action's wait."""
 
     world: World
+    law: Law
     layout: Layout
-    move: Tensor
 
     def __call__(self, s: Tensor, a: Tensor) -> Step:
-        last = self.layout.last_action(s)
-        return self.world(s, a.clamp(last - self.move, last + self.move))
+        s, wait = s.split([s.shape[1] - a.shape[1], a.shape[1]], dim=1)
+        a, wait = self.law.limited(torch, a, a, last_action(s, self.law, self.layout), wait)
+        step = self.world(s, a)
+        return step._replace(s_next=torch.cat([step.s_next, wait], dim=1))

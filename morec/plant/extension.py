@@ -1,6 +1,6 @@
 """What a plant adds at each step of a run."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,23 @@ from torch import nn
 
 from morec.config import LogsConfig
 from morec.data.transitions import Transitions
+from morec.data.units import Units
 from morec.errors import MorecError
 from morec.fast.distill import Distilling
+from morec.fast.engine import FastEngine
 from morec.fast.mode import running
 from morec.judge.estimate import Judge, Trial
 from morec.judge.simulation import Simulation
+from morec.paper.engine import using
 from morec.plant import tracking
+from morec.plant.advice import limits_note
+from morec.plant.aims import priced
+from morec.plant.clock import clock_helps, with_clock
+from morec.plant.effects import Effects
+from morec.plant.laws import aimed_states
 from morec.plant.loop import Loop
-from morec.plant.moves import move_limits
+from morec.plant.moves import check_moves
+from morec.plant.objective import new_meters
 from morec.plant.problem import PlantProblem
 from morec.plant.refine import Refiner
 from morec.recipe import assembly
@@ -25,6 +34,7 @@ from morec.runs import problem as stored
 from morec.runs.extension import Extension
 from morec.runs.folder import Run
 from morec.runs.parts import RunParts
+from morec.runs.stages import arrays_of, repeatably
 
 TAPE_ROWS = 200_000
 
@@ -33,11 +43,9 @@ class Plant(Extension):
     def check(self, logs: LogsConfig, data: Transitions) -> None:
         count, targets = data.actions.shape[1], len(data.about.get("target", ()))
         names = data.about.get("action") or [f"action_{i}" for i in range(count)]
-        move_limits(logs.max_move, names)
-        if logs.has_memory and data.about.get("discrete"):
-            raise MorecError(
-                "--max-move and --integral need continuous actions. Leave them out, or --discrete."
-            )
+        check_moves(
+            logs, names, Units.fit(data, logs).all_levels if logs.has_memory else [[]] * count
+        )
         if logs.integral and not targets:
             raise MorecError("--integral removes the offset from a set point. Add --target.")
         if logs.integral and targets > count:
@@ -45,8 +53,25 @@ class Plant(Extension):
                 f"--integral cannot hold {targets} targets with {count} action{'s' * (count > 1)}. "
                 "Name fewer targets, or leave it out."
             )
+        if logs.integral and len(data.about.get("discrete", ())) == count:
+            raise MorecError("--integral needs a continuous action. Leave it out, or --discrete.")
+
+    def prepared(self, data: Transitions, logs: LogsConfig, like: Run | None) -> Transitions:
+        if "state" not in data.about or (like and like.format_version < 3):
+            return data
+        if len(data.about.get("target", ())) > 1 or "prices" in data.about:
+            data = priced(data)
+        if (
+            like.data.about.clock
+            if like
+            else "cost" in data.about and clock_helps(data, Units.fit(data, logs))
+        ):
+            data = with_clock(data)
+        return replace(data, notes=(*data.notes, *limits_note(data, logs)))
 
     def store(self, run: Run, data: Transitions) -> None:
+        if run.data.about.metered and not run.path("meters").exists():
+            _fit_meters(run, data)
         if run.data.about.state:
             given = run.units.observations(data.observations[:TAPE_ROWS])[:, data.state_count :]
             starts = data.episode_starts[data.episode_starts < len(given)]
@@ -60,7 +85,7 @@ class Plant(Extension):
         return PlantProblem.of(run, problem)
 
     def learn_more(self, parts: RunParts) -> None:
-        """With a target, one more candidate, which starts from SAC's most cautious one."""
+        """With an objective, one more candidate, which starts from SAC's most cautious one."""
         run, config = parts.run, parts.config
 
         def refiner() -> nn.Module:
@@ -72,8 +97,12 @@ class Plant(Extension):
             score = score and torch.no_grad()(score)
             stop = assembly.soft_stop(problem, model, score, usual, config)
             stop.cost.fill_(config.refine.doubt_cost)
-            world = problem.around(stop, problem.limits(usual.disagreement.error))
-            learner = Refiner(stored.load_candidates(run)[0], problem, world, config.refine)
+            # The refiner computes its own objective, and makes its own choices.
+            bare = replace(problem, reward=None, choices=())
+            world = bare.around(stop, problem.limits(usual.disagreement.error))
+            dead_time = Effects.of(problem, model, aimed_states(run)).dead_time
+            actor = stored.load_candidates(run)[0]
+            learner = Refiner(actor, problem, world, config.refine, dead_time)
             return learner if student is None else Distilling(learner, student)
 
         if config.refine.epochs:
@@ -93,3 +122,11 @@ class Plant(Extension):
         from morec.plant.report import sections
 
         return sections(run, verdict, simulation)
+
+
+def _fit_meters(run: Run, data: Transitions) -> None:
+    rows = run.units.observations(data.observations), run.units.actions(data.actions)
+    s, a, metered = (torch.tensor(x, dtype=torch.float32) for x in (*rows, data.extra["metered"]))
+    with repeatably(run, "meters"), running(), using(FastEngine()):
+        (meters := new_meters(run)).fit(s, a, metered, run.config.judge.clone_steps)
+    run.save("meters", arrays_of(meters))

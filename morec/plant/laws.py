@@ -3,8 +3,8 @@
 import numpy as np
 
 from morec.plant.aims import Aims
-from morec.plant.law import Law
-from morec.plant.moves import move_limits
+from morec.plant.law import Choice, Law
+from morec.plant.moves import ROUNDING, dwells, move_limits
 from morec.runs.folder import Run
 
 ROOM = 0.05  # of a column's logged range, on either side, before a reading raises the flag
@@ -13,6 +13,13 @@ UNLIMITED = 4.0  # a move of twice the whole range
 
 def aims_of(run: Run) -> Aims:
     return Aims.of(vars(run.data.about))
+
+
+def aimed_states(run: Run) -> list[int]:
+    """Those with a target or a band, or else all."""
+    about = run.data.about
+    aimed = [about.state.index(name) for name in {**about.target, **about.band}]
+    return aimed or list(range(run.data.state_count))
 
 
 def error_map(run: Run, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -29,19 +36,26 @@ def error_map(run: Run, width: int) -> tuple[np.ndarray, np.ndarray]:
 
 def law_of(run: Run) -> Law:
     logs, units, data, aims = run.config.logs, run.units, run.data, aims_of(run)
-    width = units.window_width(logs.history)
+    pair = data.obs_dim + units.action_width
+    width = logs.history * pair - units.action_width
     # A logged set point is moved to its state. Where it is fixed, the state is moved to it.
     shift = np.zeros((len(aims.columns), width))
     for target, (column, logged) in enumerate(zip(aims.columns, aims.logged, strict=True)):
         alone = logged is not None and aims.logged.count(logged) == 1
         moved, sign = (logged, -1) if logged is not None and alone else (column, 1)
-        lags = [moved, *range(data.obs_dim + moved, width, data.obs_dim + data.action_dim)]
+        lags = [moved, *range(data.obs_dim + moved, width, pair)]
         shift[target, lags] = sign / units.obs_scale[moved]
-    matrix, offset = error_map(run, width)
-    half = (units.action_high - units.action_low) / 2
-    move = move_limits(logs.max_move, data.action_names) / np.where(half > 0, half, 1)
-    rate = logs.integral / logs.integral_time
-    return Law(np.minimum(move, UNLIMITED), rate, np.eye(width) + matrix @ shift, offset @ shift)
+    half, moves = (units.action_high - units.action_low) / 2, move_limits(logs, data.action_names)
+    steps, choices = np.ceil(dwells(logs, data.action_names) / logs.step), []
+    for i, columns in zip(np.flatnonzero(units.discrete), units.choices, strict=True):
+        apart = np.subtract.outer(units.levels[i], units.levels[i])
+        reachable = abs(apart) <= moves[i] * (1 + ROUNDING)
+        choices.append(Choice(columns, 1.0 * reachable, 1.0 * (apart < 0), int(steps[i])))
+    move = np.minimum(moves / np.where(half > 0, half, 1), UNLIMITED)
+    return Law(
+        move @ units.spread, logs.integral / logs.integral_time, *error_map(run, width), shift,
+        ~units.discrete @ units.spread, tuple(choices),
+    )  # fmt: skip
 
 
 def covered_range(run: Run) -> np.ndarray:
@@ -49,4 +63,5 @@ def covered_range(run: Run) -> np.ndarray:
     low, high = np.array(run.data.observed, np.float64)
     room = ROOM * (high - low) + 1e-6 * np.maximum(abs(low), abs(high))
     room[run.units.hidden] = 1e300
+    room[run.data.about.clock] = 2
     return np.array([low - room, high + room])

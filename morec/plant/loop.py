@@ -1,5 +1,6 @@
 """What tables say about the control loop that made them, without any learned model."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from morec.data.transitions import Transitions
 from morec.data.units import Units
 from morec.data.windows import regressors
-from morec.plant.aims import Aims
+from morec.plant.aims import Aims, Bands, logged_cost
 
 MOST_ROWS = 50_000
 LAGS = 6  # enough to imitate a PID controller with a filter
@@ -26,21 +27,33 @@ class Loop:
     gains: list[list[float]]  # of the logged controller, from `pid_inputs` to the actions' changes
     imitated: float  # the share of those changes that the gains explain
     trusted: list[list[float]]  # for each target, the set points that were asked for and reached
+    cost: float | None = None  # its mean
+    outside: Sequence[float] = ()  # for each band, the share of rows outside it
+    starts: Sequence[float] = ()  # for each action, the share of rows on which it rises
 
     @staticmethod
     def of(data: Transitions, units: Units) -> "Loop":
         aims, readings = Aims.of(data.about), data.observations.astype(np.float64)
-        moves = np.diff(data.actions.astype(np.float64), axis=0)[~data.episode_ends[:-1]]
         wanted, reached = aims.set_points(readings), readings[:, aims.columns]
         low = np.maximum(wanted.min(axis=0), reached.min(axis=0))
         high = np.minimum(wanted.max(axis=0), reached.max(axis=0))
         return Loop(
             evidence_of_effects(data, units).tolist(),
-            np.abs(wanted - data.next_observations[:, aims.columns]).mean(axis=0).tolist(),
-            (np.abs(moves).sum(axis=0) / max(1, len(moves))).tolist(),
+            aims.misses(data).mean(axis=0, dtype=np.float64).tolist(),
+            mean_moves(data).tolist(),
             *_logged_controller(data, aims),
             np.column_stack([low, high]).tolist(),
+            float(logged_cost(data).mean()) if "cost" in data.about else None,
+            (Bands.of(data.about).outside(data.next_observations) > 0).mean(axis=0).tolist(),
+            mean_moves(data, lambda move: move > 0).tolist(),
         )
+
+
+def mean_moves(
+    data: Transitions, measure: Callable[[np.ndarray], np.ndarray] = np.abs
+) -> np.ndarray:
+    moves = np.diff(data.actions.astype(np.float64), axis=0)[~data.episode_ends[:-1]]
+    return measure(moves).sum(axis=0) / max(1, len(moves))
 
 
 def _rows_with(data: Transitions, before: int, after: int) -> np.ndarray:
@@ -67,7 +80,7 @@ def evidence_of_effects(data: Transitions, units: Units) -> np.ndarray:
         if (spare := len(rows) - x.shape[1] - len(evidence)) <= 0:
             continue
         later = units.observations(data.next_observations[last])[:, : data.state_count]
-        y = np.column_stack([a[0], later, *[data.rewards[last]] * ("target" not in data.about)])
+        y = np.column_stack([a[0], later, *[data.rewards[last]] * (not data.has_objective)])
         own, outcome = np.hsplit(y - x @ np.linalg.lstsq(x, y, rcond=1e-7)[0], [len(evidence)])
         gram = own.T @ own + np.diag(len(rows) * (1e-4 * LEAST_OWN_VARIATION) ** 2 + 0 * evidence)
         effect, spread = np.linalg.solve(gram, own.T @ outcome), np.diag(np.linalg.inv(gram))
@@ -88,6 +101,7 @@ def _logged_controller(data: Transitions, aims: Aims) -> tuple[list[list[float]]
     """Least absolute deviations, so that spells of manual control hardly count."""
     rows, actions = _rows_with(data, 2, 0), data.actions.astype(np.float64)
     inside = (actions > actions.min(axis=0)) & (actions < actions.max(axis=0))
+    inside[:, data.about.get("discrete", [])] = True
     rows = rows[(inside[rows] & inside[rows - 1]).all(axis=1)]
     if not aims.columns or len(rows) < 50:
         return [], 0.0

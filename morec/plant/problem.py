@@ -1,4 +1,4 @@
-"""A plant as training and the judge see it: with targets, a control law and its disturbances."""
+"""A plant as training and the judge see it: with an objective, a control law and disturbances."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,52 +6,56 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from morec.paper.rollout import Policy, World
 from morec.paper.sac import Actor
-from morec.plant.drive import Drive, MoveLimited
+from morec.plant.drive import Drive, Limited
 from morec.plant.law import Law
-from morec.plant.laws import error_map, law_of
+from morec.plant.laws import law_of
+from morec.plant.objective import Objective
 from morec.plant.replay import Replayed, Tape
-from morec.plant.target import Target
 from morec.recipe.clone import Clone
 from morec.recipe.limits import Limits
 from morec.recipe.problem import Problem
 from morec.runs.folder import Run
 from morec.runs.sample import on_device
 
+MOST_ROWS = 50_000
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class PlantProblem(Problem):
-    target: Target | None = None
-    law: Law | None = None  # where there are targets or limits on the moves
-    limits_moves: bool = False
-    tape: Tape | None = None  # of the context and the set-point columns
+    law: Law
+    has_memory: bool
+    objective: Objective | None
+    travel_costs: Tensor  # (A,), of a move by one in each standard column, in the objective's unit
+    tape: Tape | None  # of the context and the set-point columns
+    clock: list[int]  # the columns of a reading that hold the time of day
 
     @staticmethod
     def of(run: Run, problem: Problem) -> "PlantProblem":
-        data, logs, device = run.data, run.config.logs, problem.data.table.device
-        target = law = tape = None
-        if data.about.target:
-            maps = (x / run.units.reward_scale for x in error_map(run, problem.layout.obs_dim))
-            matrix, offset = (on_device(x, device) for x in maps)
-            target = Target(matrix, offset, float(run.units.rewards(np.array(0.0))))
-        if logs.has_memory or (target and not problem.choices):
-            move, rate, *rest = law_of(run)
-            law = Law(on_device(move, device), rate, *(on_device(x, device) for x in rest))
+        data, units, logs, tape = run.data, run.units, run.config.logs, None
+        device = problem.data.table.device
         if data.state_count < data.obs_dim and run.path("loop").exists():
             stored = run.load("loop")
             given, lengths = (torch.tensor(stored[x], device=device) for x in ("given", "lengths"))
             tape = Tape.of(given, lengths, logs.step, data.state_count, len(data.about.set_point))
         core: dict[str, Any] = dict(vars(problem))
-        if target and not problem.reward:
-            core |= {"reward": target.reward, "best_reward": target.best_reward}
+        some = problem.data[:: 1 + len(problem.data) // MOST_ROWS].s_next
+        objective = Objective(run, some) if data.about.has_objective else None
+        if objective and not problem.reward:
+            core |= {"reward": objective.reward, "best_reward": objective.best_reward}
+        # A switch counts as a move across the whole range.
+        costs = run.config.refine.travel_cost / data.action_dim * (1 - units.discrete / 2)
         return PlantProblem(
-            **core, target=target, law=law, limits_moves=bool(logs.max_move), tape=tape
-        )
+            **core, law=_in_tensors(law_of(run), device), has_memory=logs.has_memory, tape=tape,
+            objective=objective, travel_costs=on_device(costs @ units.spread, device),
+            clock=data.about.clock,
+        )  # fmt: skip
 
     def drive(self, actor: Actor, s: Tensor) -> Policy:
-        if self.law is None:
+        if not self.has_memory:
             return actor.mode
         law = self.law.for_clone() if isinstance(actor, Clone) else self.law
         return Drive(actor, law, self.layout, s)
@@ -63,15 +67,24 @@ class PlantProblem(Problem):
         return world if self.tape is None else Replayed(world, self.tape, extra_steps)
 
     def for_practice(self, world: World) -> World:
-        return (
-            MoveLimited(world, self.layout, self.law.move)
-            if self.law and self.limits_moves
-            else world
-        )
+        return Limited(world, self.law, self.layout) if self.has_memory else world
+
+    def practice_starts(self, s: Tensor) -> Tensor:
+        return F.pad(self.placed(s), (0, self.layout.action_dim * self.has_memory))
+
+    def wear(self, actions: Tensor) -> Tensor:
+        unit = self.objective.unit / self.objective.scale if self.objective else 0.0
+        return unit * actions.diff(dim=0, prepend=actions[:1]).abs() @ self.travel_costs
 
     def limits(self, error: Tensor) -> Limits:
-        """With a target, only the present reading can be out of range: a new move trips nothing."""
+        """With an objective, only the present reading can be out of range: a new move is not."""
         limits = super().limits(error)
-        if self.target is not None:
+        if self.objective is not None:
             limits.margin[self.layout.reading_dim - self.layout.set_points :] = torch.inf
         return limits
+
+
+def _in_tensors(value: Any, device: torch.device) -> Any:
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(_in_tensors(x, device) for x in value)
+    return on_device(value, device) if isinstance(value, np.ndarray) else value

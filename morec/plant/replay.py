@@ -1,8 +1,8 @@
 """Disturbances and set points move in rollouts as they did in the logs.
 
 Held still, they would teach a policy nothing about acting ahead of them. A rollout's state carries
-its place in the logs as one further column. At an episode's end the replay turns back, since a
-leap to another episode would be a disturbance that no plant has seen.
+its place in the logs as one further column. At an episode's end the replay leaps to the most
+similar place that has some way to go. Any other leap would be a disturbance that no plant has seen.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from morec.paper.rollout import Step, World
 
-PLACES_TRIED = 256
+PLACES_TRIED, LANDINGS = 256, 4000
 
 
 @dataclass(frozen=True)
@@ -21,26 +21,26 @@ class Tape:
     following: Tensor  # (places,), the place one control step later
     columns: slice  # theirs in a state
     set_points: int  # the last so many of them
-    step_rate: float  # how often a set point changes in the logs, per control step
-    forward: Tensor  # the places from which time runs as it did. Rollouts begin there
 
     @staticmethod
     def of(values: Tensor, lengths: Tensor, step: int, first: int, set_points: int) -> "Tape":
         """`values` are logged rows, in episodes of these `lengths`."""
-        cycle = (2 * lengths).repeat_interleave(2 * lengths)
-        start = (2 * (lengths.cumsum(0) - lengths)).repeat_interleave(2 * lengths)
-        into = torch.arange(len(cycle), device=values.device) - start
-        values = values[start // 2 + torch.minimum(into, cycle - 1 - into)]
-        following, count = start + (into + step) % cycle, values.shape[1]
-        changes = (values[following] != values)[:, count - set_points :].any(dim=1)
-        rate = float(changes.float().mean())
-        forward = (2 * into < cycle).nonzero()[:, 0]
-        return Tape(values, following, slice(first, first + count), set_points, rate, forward)
+        places, count = torch.arange(len(values), device=values.device), values.shape[1]
+        left = lengths.cumsum(0).repeat_interleave(lengths) - places
+        following, ends = places + step, left <= step
+        early = places[2 * left > lengths.repeat_interleave(lengths)]
+        early = torch.cat(
+            [early[:: 1 + len(early) // LANDINGS], (lengths.cumsum(0) - lengths)[:LANDINGS]]
+        )
+        nearest = [torch.cdist(x, values[early]).argmin(dim=1) for x in values[ends].split(1000)]
+        following[ends] = early[torch.cat(nearest)]
+        # It lands one step after the similar place, or the replay would stand still for a step.
+        following[ends] = following[ends] + step * ~ends[following[ends]]
+        return Tape(values, following, slice(first, first + count), set_points)
 
     def placed(self, s: Tensor) -> Tensor:
         """The states, each with a random place at which the logs were much like it."""
-        shape = len(s), PLACES_TRIED
-        tried = self.forward[torch.randint(len(self.forward), shape, device=s.device)]
+        tried = torch.randint(len(self.values), (len(s), PLACES_TRIED), device=s.device)
         apart = (self.values[tried] - s[:, None, self.columns]).square().sum(dim=-1)
         return torch.column_stack([s, tried.gather(1, apart.argmin(1, keepdim=True)).float()])
 

@@ -1,4 +1,4 @@
-"""The verdict on logs of a plant, in its own units: errors, travel, trips and step tests."""
+"""The verdict on logs of a plant, in its own units: errors, costs, bands, travel and starts."""
 
 from typing import Any, cast
 
@@ -6,16 +6,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from morec.config import given
 from morec.judge.estimate import Judge, Trial
+from morec.judge.simulation import Episodes, Simulation
 from morec.judge.verdict import MOST_UNKNOWN
+from morec.plant.advice import LEAST_EVIDENCE, step_test
 from morec.plant.loop import Loop
 from morec.plant.problem import PlantProblem
 from morec.runs.folder import Run
 
-LEAST_EVIDENCE = 5.0  # standard errors. Several horizons and columns are tried
 MOST_SPREAD = 1.5  # between the judges' estimates of an error
-TEST_SHARE, TEST_STEPS = 0.1, 50  # of an action's logged range, and control steps at each level
+# Each figure's key and its label.
+LABELS = {
+    "error": "Mean error of {}",
+    "cost_per_day": "Cost per day, {}",
+    "cost": "Mean of {}",
+    "percent_outside": "Per cent of the time with {} outside its band",
+    "starts_per_hour": "Starts of {} per hour",
+    "starts": "Starts of {} per row",
+    "travel": "Travel of {} per row",
+}
+Figures = dict[str, dict[str, float]]  # by a key of LABELS, and then by column
 
 
 def load_loop(run: Run) -> Loop | None:
@@ -23,60 +33,97 @@ def load_loop(run: Run) -> Loop | None:
 
 
 def doubts_about_loop(run: Run, loop: Loop) -> list[str]:
-    data, units = run.data, run.units
-    unseen = np.flatnonzero((np.array(loop.evidence) < LEAST_EVIDENCE) & data.action_varied)
-    if len(unseen) == 0:
-        return []
-    names = ", ".join(data.action_names[i] for i in unseen)
-    size = np.maximum(
-        TEST_SHARE * (units.action_high - units.action_low), 10 * np.array(loop.travel)
+    unseen = (np.array(loop.evidence) < LEAST_EVIDENCE) & run.data.action_varied
+    return step_test(run.data.action_names, unseen, run.units, loop.travel, run.config.logs.step)
+
+
+def _named(run: Run, error: Any, cost: Any, outside: Any, starts: Any, travel: Any) -> Figures:
+    """From means per row. A cost is a rate per hour, as a price times a power is."""
+    about, names = run.data.about, run.data.action_names
+    rises = {x: starts[i] for i, x in enumerate(names) if run.units.discrete[i] and len(starts)}
+    figures = {
+        "error": dict(zip(about.target, error, strict=True)),
+        "cost": {about.cost: cost} if about.cost else {},
+        "percent_outside": dict(zip(about.band, 100 * np.array(outside), strict=True)),
+        "starts": rises,
+        "travel": dict(zip(names, travel, strict=True)),
+    }
+    if about.interval:
+        figures["cost_per_day"] = {x: 24 * value for x, value in figures["cost"].items()}
+        figures["starts_per_hour"] = {
+            x: 3600 / about.interval * value for x, value in figures.pop("starts").items()
+        }
+    return {
+        key: {x: float(v) for x, v in figures[key].items()} for key in LABELS if figures.get(key)
+    }
+
+
+def logged_figures(run: Run, loop: Loop) -> Figures:
+    return _named(run, loop.error, loop.cost, loop.outside, loop.starts, loop.travel)
+
+
+def _by_member(simulation: Simulation, episodes: Episodes, x: Tensor) -> np.ndarray:
+    """The mean of (steps, episodes, columns) in each member: (members, columns)."""
+    alive = episodes.alive
+    sums = (alive[..., None] * x).sum(dim=0), alive.sum(dim=0)[:, None]
+    total, count = (own.unflatten(0, (-1, simulation.count)).sum(dim=0) for own in sums)
+    return (total / count).double().numpy()
+
+
+@torch.no_grad()
+def estimated_figures(run: Run, simulation: Simulation, episodes: Episodes) -> Figures:
+    (s, a, _, s_next, _), objective = (
+        episodes.steps,
+        cast(PlantProblem, simulation.problem).objective,
     )
-    steps = ", then ".join(f"{data.action_names[i]} by at least {size[i]:.2g}" for i in unseen)
-    return [
-        f"The logs cannot separate the effect of {names} from the feedback: it follows from the "
-        "readings, or its own changes drown in the noise. Log a step test: with the controller in "
-        f"manual, step {steps}, up and down, five times each. Hold each level until the plant "
-        f"settles, or for {TEST_STEPS * run.config.logs.step} rows. Steps of the set point "
-        "serve too."
-    ]
+    own = torch.from_numpy(run.units.own_actions(a.numpy()))
+    moves, step = own.diff(dim=0, prepend=own[:1]), run.config.logs.step
+    known = [s[..., :0], 0 * s[..., :1], s[..., :0]]
+    if objective is not None:
+        known = [
+            objective.errors(s_next).abs(),
+            objective.cost(s, a)[..., None],
+            objective.beyond(s_next) > 0,
+        ]
+    error, cost, *rest = (
+        _by_member(simulation, episodes, x).mean(axis=0)
+        for x in (*known, (moves > 0) / step, moves.abs() / step)
+    )
+    return _named(run, error, cost[0], *rest)
+
+
+def in_words(ours: Figures, logged: Figures) -> str:
+    shown = [x for x in ours if x != "travel" and not (x == "cost" and "cost_per_day" in ours)]
+    return "; ".join(
+        f"{label[0].lower()}{label[1:]}: {value:.3g}, logged {logged[key][name]:.3g}"
+        for key in shown
+        for name, value in ours[key].items()
+        for label in [LABELS[key].format(name)]
+        if key in logged
+    )
 
 
 def with_plant_figures(
     run: Run, figures: dict[str, Any], judge: Judge, trial: Trial
 ) -> dict[str, Any]:
-    """Errors and travel are means per logged row."""
-    data, units, loop, more = run.data, run.units, load_loop(run), dict[str, Any]()
-    words, (steps, alive), simulation = [figures["reason"]], trial.episodes, judge.simulation
-
-    def by_member(x: Tensor) -> np.ndarray:
-        """The mean size of (steps, episodes, columns) in each member: (members, columns)."""
-        sums = (alive[..., None] * x.abs()).sum(dim=0), alive.sum(dim=0)[:, None]
-        total, count = (own.unflatten(0, (-1, simulation.count)).sum(dim=0) for own in sums)
-        return (total / count).double().numpy()
-
-    if loop is not None:
-        a = torch.from_numpy(units.own_actions(steps.a.numpy()))
-        travel = by_member(a.diff(dim=0, prepend=a[:1])).mean(axis=0) / run.config.logs.step
-        more["estimated_travel"] = dict(zip(data.action_names, travel.tolist(), strict=True))
-        more["logged_travel"] = dict(zip(data.action_names, loop.travel, strict=True))
-    if loop is not None and (names := list(data.about.target)):
-        errors = (
-            by_member(given(cast(PlantProblem, simulation.problem).target).errors(steps.s_next))
-            * units.reward_scale
-        )
-        agree = bool((errors.max(axis=0) <= MOST_SPREAD * errors.min(axis=0)).all())
-        more["estimated_error"] = dict(zip(names, errors.mean(axis=0).tolist(), strict=True))
-        more["logged_error"] = dict(zip(names, loop.error, strict=True))
-        trusted = trial.unknown <= MOST_UNKNOWN
-        more["error_is_known"] = agree and trusted and figures["supported"]
-        more["trusted_set_points"] = dict(zip(names, loop.trusted, strict=True))
-        if more["error_is_known"]:
-            each = zip(names, errors.mean(axis=0), loop.error, strict=True)
-            said = "; ".join(
-                f"{name} {ours:.3g}, logged {logged:.3g}" for name, ours, logged in each
-            )
-            words.append(f"Its mean error is estimated at: {said}.")
-        elif figures["supported"]:
-            why = "its models disagree" if trusted else "most of its steps are unlike the logs"
-            words.append(f"The judge cannot tell how large the policy's error will be: {why}.")
+    if (loop := load_loop(run)) is None:
+        return figures
+    simulation, words = judge.simulation, [figures["reason"]]
+    ours, logged = estimated_figures(run, simulation, trial.episodes), logged_figures(run, loop)
+    more: dict[str, Any] = {f"estimated_{key}": x for key, x in ours.items()}
+    more |= {f"logged_{key}": x for key, x in logged.items()}
+    if (objective := cast(PlantProblem, simulation.problem).objective) is None:
+        return figures | more
+    errors = _by_member(
+        simulation, trial.episodes, objective.errors(trial.episodes.steps.s_next).abs()
+    )
+    agree = bool((errors.max(axis=0) <= MOST_SPREAD * errors.min(axis=0)).all())
+    trusted = trial.unknown <= MOST_UNKNOWN
+    more["error_is_known"] = agree and trusted and figures["supported"]
+    more["trusted_set_points"] = dict(zip(run.data.about.target, loop.trusted, strict=True))
+    if more["error_is_known"]:
+        words.append(f"It is estimated at: {in_words(ours, logged)}.")
+    elif figures["supported"]:
+        why = "its models disagree" if trusted else "most of its steps are unlike the logs"
+        words.append(f"The judge cannot tell how large the policy's error or cost will be: {why}.")
     return figures | more | {"reason": " ".join(words)}

@@ -62,7 +62,7 @@ def policy_learner(
     rollout, anchored = config.rollout, max(config.sac.reach) > 0
     stop = soft_stop(problem, model, reward, usual, config)
     limits = problem.limits(usual.disagreement.error) if anchored else None
-    world = problem.for_practice(problem.around(stop, limits))
+    world = problem.around(stop, limits)
     if config.sac.own_units:
         scale, shift, per_uncertainty = (
             float(problem.own_units.columns[-1]),
@@ -80,7 +80,7 @@ def policy_learner(
     return RecipeLearner(
         data,
         model,
-        problem.replayed(rescaled, EXTRA_SET_POINT_STEPS),
+        problem.for_practice(problem.replayed(rescaled, EXTRA_SET_POINT_STEPS)),
         _sac(data, clone, poor, config),
         rollout,
         config.algo,

@@ -104,11 +104,11 @@ class RecipeLearner(PolicyLearner):
         return least + (1 - least) * cosine_decay(self._place(epoch)[1])
 
     def starts(self) -> Tensor:
-        return self.problem.placed(super().starts())
+        return self.problem.practice_starts(super().starts())
 
     def penalised(self, rollouts: Rollouts) -> Batch:
         config, batch = self.sac.config, super().penalised(rollouts)
-        width = self.data.obs_dim  # a replay's place in the logs is no part of a state
+        width = self.data.obs_dim  # what a world carries beside a state is no part of it
         batch = batch._replace(s=batch.s[:, :width], s_next=batch.s_next[:, :width])
         if self.algo == "mobile" and config.penalise_once:  # n steps need each one's penalty
             r = batch.r - config.beta * self.mobile_penalty(batch.s, self.problem.applied(batch.a))

@@ -25,7 +25,7 @@ class OwnUnits(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """A system with more to it overrides `drive`, `placed`, `replayed` and `for_practice`."""
+    """A system with more to it, such as a plant, overrides the methods that do nothing here."""
 
     data: Rows
     held_out: Batch
@@ -58,6 +58,14 @@ class Problem:
     def for_practice(self, world: World) -> World:
         """The world with what `drive` puts between a policy and the system."""
         return world
+
+    def practice_starts(self, s: Tensor) -> Tensor:
+        """The states as the world of `for_practice` takes them."""
+        return self.placed(s)
+
+    def wear(self, actions: Tensor) -> Tensor:
+        """What each move between these actions (steps, ·, A) costs, beside the reward."""
+        return 0 * actions[..., 0]
 
     def limits(self, error: Tensor) -> Limits:
         return Limits.of(self.data.spread(), error)

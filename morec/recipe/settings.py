@@ -48,6 +48,8 @@ WITH_A_TARGET: Values = {
     "rollout.doubt_cost": (0.1, 0.05),
     "refine.epochs": 5,
 }
+WITH_A_COST: Values = {"refine.horizon": 160}  # what is stored now may pay only hours later
+MOST_POLICY_INPUTS = 64  # of a window that nobody asked for, so that a PLC can hold the weights
 TARGET_POLICY_SIZES: Values = {"sac.epochs": 6, "sac.hidden": (64, 64)}
 
 # The quick budget's sizes and rates, for the fitted parts and for the policy.
@@ -85,20 +87,26 @@ def settle(config: Config, data: Transitions) -> tuple[Config, Units]:
     for key in sorted(config.chosen().keys() & set(RETIRED)):
         say(f"--{key.replace('_', '-')} no longer acts: the judge now has one estimate.")
     config = config.override(dict.fromkeys(RETIRED))
-    logs, is_table, has_target = config.logs, "state" in data.about, "target" in data.about
+    logs, is_table, has_target = config.logs, "state" in data.about, data.has_objective
     units = Units.fit(data, logs)
     step = logs.step or (choose_step(data, units) if is_table and logs.history == 1 else 1)
     history = logs.model_history or (choose_history(data, units, step) if is_table else 1)
     # A memory needs the last action in the state, and then has a window for free.
     history = max(history, logs.history, 2 * logs.has_memory)
     if logs.has_memory and "logs.history" not in config.chosen():
-        config = config.override({"logs.history": history})
+        readings, pair = data.observations.shape[1], data.observations.shape[1] + units.action_width
+        seen = max(2, 1 + (MOST_POLICY_INPUTS - readings) // pair)
+        config = config.override({"logs.history": min(history, seen)})
+    if (
+        "cost" in data.about
+        and config.budget != "smoke"
+        and "refine.horizon" not in config.chosen()
+    ):
+        config = config.override(WITH_A_COST)
     Windows(data, units, history, step).rows()  # refuses too long a window before any write
-    has_target &= not units.choices  # a choice has no gradient to refine it along
     if config.refine.epochs and not has_target:
         raise MorecError(
-            "--refine.epochs needs a known reward and continuous actions. Add --target, or leave "
-            "it out."
+            "--refine.epochs needs a known reward. Add --target, --band or --cost, or leave it out."
         )
     anchored = config.recipe == "default" and not config.plain
     spread = exploration(data, units) if anchored else 1.0

@@ -87,6 +87,8 @@ class _Driver:
         readings = units.own_observations(s[:, : self.layout.reading_dim].numpy())
         # The model blurs a column that is only ever on or off, and a rule may test for either.
         readings = np.where(self.switches, np.where(2 * readings > low + high, high, low), readings)
+        if not getattr(self.policy, "reads_clock", False):
+            readings = np.delete(readings, self.run.data.about.clock, axis=1)
         rows = self.run.config.logs.step if self.remembers else 1
         asked = np.mean([units.actions(self._ask(s, readings)) for _ in range(rows)], axis=0)
         self.clipped.append(float((np.abs(asked) - 1).clip(min=0).mean()))

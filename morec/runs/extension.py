@@ -18,6 +18,10 @@ class Extension:
     def check(self, logs: LogsConfig, data: Transitions) -> None:
         """Refuse settings that do not fit the data, before anything is written."""
 
+    def prepared(self, data: Transitions, logs: LogsConfig, like: Run | None) -> Transitions:
+        """The data as it is trained on. Its columns are to be those of the run `like`, if any."""
+        return data
+
     def store(self, run: Run, data: Transitions) -> None:
         """Keep what later steps need of the data."""
 

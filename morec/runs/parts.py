@@ -118,7 +118,7 @@ class RunParts(Parts):
             Rows(ends.pack(), rows.obs_dim),
             float(last.float().mean()),
             self.config.judge.clone_steps * 3 // 4,
-            readings - len(about.set_point) if about.target else None,
+            readings - len(about.set_point) if about.has_objective else None,
         )
         held_out = self.split[1][:]
         right = (rule(held_out.s_next)[0] > 0.5) == (held_out.terminal > 0)

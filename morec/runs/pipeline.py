@@ -21,7 +21,7 @@ from morec.fast import probe
 from morec.fast.mode import running, threads
 from morec.paper.algorithm import morec
 from morec.runs import judging, known, opening, problem
-from morec.runs.extension import extension_of
+from morec.runs.extension import extension_for, extension_of
 from morec.runs.folder import METRICS_FILES, Run
 from morec.runs.parts import RunParts
 from morec.runs.policy import Policy, load_policy
@@ -68,7 +68,12 @@ def train(
     }
     run = Run(out or default_folder(data, config, start_from), **functions)
     data = known.relabelled(data, run.functions)
-    described = describe(data)
+    checksum = describe(data)["checksum"]
+    if not run.functions:  # they take the columns as the user gave them
+        begun = run if (run.folder / "config.json").exists() else None
+        like = begun or next((Run(x) for x in (reuse, start_from) if x is not None), None)
+        data = extension_for("state" in data.about, config.logs).prepared(data, config.logs, like)
+    described = describe(data) | {"checksum": checksum}
     simulator = find_simulator(DataRecord.of(described), config.env)
     if not isinstance(config.env, str):  # an environment itself cannot be stored
         config = replace(config, env=None)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from morec.data.columns import needs_float64
 from morec.errors import MorecError
 from morec.plant.controller import Controller
 from morec.plant.laws import covered_range, law_of
@@ -42,27 +43,29 @@ class Policy:
         ]
         weight, bias = layers[-1]  # its second half is the spread, for exploring
         layers[-1] = weight[:, : len(bias) // 2], bias[: len(bias) // 2]
-        law = law_of(run) if logs.has_memory else None
-        law = law.for_clone() if law and is_clone else law
+        law = law_of(run).for_clone() if is_clone else law_of(run)
+        self._data, self._has_memory = run.data, logs.has_memory
+        self.reads_clock = bool(run.data.about.clock)
         self._controller = Controller(
             layers, run.units, logs.history, logs.step, law, covered_range(run)
         )
 
     def __call__(self, observations: Any) -> np.ndarray:
-        if self._controller.law is not None:
+        if self._has_memory:
             raise MorecError(
-                "With --max-move or --integral, an action depends on earlier ones. Call "
-                "act = policy.controller(last_action) once, and act(reading) on every row."
+                "With --max-move, --min-dwell or --integral, an action depends on earlier ones. "
+                "Call act = policy.controller(last_action) once, and act(reading) on every row."
             )
         units = self._controller.units
-        width = units.window_width(self.history)
+        width, observations = units.window_width(self.history), self._data.with_clock(observations)
         actions = self._controller.stateless(np, checked_rows(observations, width, "observations"))
         whole = all(own and all(x % 1 == 0 for x in own) for own in units.all_levels)
         return actions.astype(np.int64) if whole else actions
 
     def outside_logs(self, readings: Any) -> np.ndarray:
         """For each reading, whether a value is missing or lies outside what the logs covered."""
-        rows = checked_rows(readings, self._controller.covered.shape[1], "readings", finite=False)
+        readings = self._data.with_clock(readings)
+        rows = checked_rows(readings, self._data.obs_dim, "readings", finite=False)
         return self._controller.outside(np, rows)[..., 0]
 
     def controller(self, last_action: Any = None) -> "Running":
@@ -84,13 +87,19 @@ class Running:
         if self._known:
             self._action = checked_rows(last_action, len(self._action), "last action")
         self._reading = self._memory = self._asked = np.empty(0)
+        self._before, self._rows_held = self._action, np.zeros(())  # of what was really applied
+        # The exported memory is float32, and an integral would sum the differences.
+        self._kept_as = (
+            np.float64 if needs_float64(units.action_low, units.action_high) else np.float32
+        )
         self.outside_logs: Any = False
 
-    def __call__(self, reading: Any, applied: Any = None) -> np.ndarray:
-        """`applied` is the action that was really applied since the last call."""
+    def __call__(self, reading: Any, applied: Any = None, hour: Any = None) -> np.ndarray:
+        """`applied` is the action that was really applied since the last call. `hour` is the time
+        of day, from 0 to 24, for a policy that can read it."""
         policy, controller = self._policy, self._policy._controller
-        width, stateless = controller.covered.shape[1], controller.law is None
-        reading = checked_rows(reading, width, "readings", finite=stateless).copy()
+        reading, stateless = policy._data.with_clock(reading, hour), not policy._has_memory
+        reading = checked_rows(reading, policy._data.obs_dim, "readings", finite=stateless).copy()
         if applied is not None:
             self._action, self._known = (
                 checked_rows(applied, self._action.shape[-1], "applied actions"),
@@ -103,10 +112,15 @@ class Running:
                 f"This controller began with readings of shape {self._reading.shape}, not "
                 f"{reading.shape}. Make a new one."
             )
-        elif applied is not None:
-            self._remember(self._action)
+        else:
+            real = self._asked if applied is None else self._action
+            self._rows_held = np.where(np.isclose(real, self._before), self._rows_held + 1, 1)
+            self._before = real
+            if applied is not None:
+                self._remember(real)
         if not stateless:
-            self._asked, self._memory, flag = controller.advance(np, reading, self._memory)
+            self._asked, memory, flag = controller.advance(np, reading, self._memory)
+            self._memory = memory.astype(self._kept_as).astype(np.float64)
         else:
             flag = controller.outside(np, reading)
             if self._calls % policy.step == 0:
@@ -120,11 +134,18 @@ class Running:
         """Put this in place of the last action that was asked for."""
         controller, count = self._policy._controller, action.shape[-1]
         newest = len(controller.units.obs_mean)  # where a window of the past holds its last action
-        if controller.law is not None:
+        if self._policy._has_memory:
             self._memory[..., :count], self._memory[..., count] = action, 1
+            discrete, to_go = (
+                np.flatnonzero(controller.units.discrete),
+                self._memory[..., count + 2],
+            )
+            for i, choice in zip(discrete, controller.law.choices, strict=True):
+                done = (self._rows_held[..., i] + to_go) // controller.step
+                self._memory[..., count + 3 + i] = np.maximum(choice.dwell - done, 0)
             newest, action = newest + 2 * count + 3, controller.units.actions(action)
         if controller.history > 1:
-            self._memory[..., newest : newest + count] = action
+            self._memory[..., newest : newest + action.shape[-1]] = action
 
     def _begin(self, reading: np.ndarray) -> None:
         controller, rows, count = (
@@ -137,8 +158,8 @@ class Running:
         self._action = np.broadcast_to(self._action, (*rows, count))
         pair = np.concatenate([reading, self._action], axis=-1)
         self._memory = np.tile(pair, controller.history - 1)
-        if controller.law is not None:
-            rest = np.zeros((*rows, 3 + count + self._memory.shape[-1]))
+        if self._policy._has_memory:
+            rest = np.zeros((*rows, 3 + count + controller.past_width))
             rest[..., 0] = self._known
             self._memory = np.concatenate([self._action, rest], axis=-1)
 

@@ -8,7 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from morec.data.columns import on_the_dial
 from morec.data.transitions import Transitions
+from morec.errors import MorecError
 
 
 class _Record:
@@ -27,10 +29,20 @@ class About(_Record):
     action: list[str] = field(default_factory=list)
     target: dict[str, float | str] = field(default_factory=dict)  # a value, or a column
     set_point: list[str] = field(default_factory=list)  # those columns
+    band: dict[str, list[float | None]] = field(default_factory=dict)
+    cost: str | None = None
+    metered: list[str] = field(default_factory=list)  # the cost's columns that are predicted
+    prices: dict[str, Any] | None = None  # of the errors and the bands, in the reward
+    clock: list[int] = field(default_factory=list)  # where a reading holds the time of day
+    table: dict[str, Any] | None = None  # the flags with which the logs were read
     discrete: list[int] = field(default_factory=list)  # the actions that take only logged levels
     interval: float | None = None
     env: dict[str, str] | None = None  # the id and arguments of the recorded environment
     reference_returns: list[float] | None = None
+
+    @property
+    def has_objective(self) -> bool:
+        return bool(self.target or self.band or self.cost)
 
 
 @dataclass(frozen=True)
@@ -62,6 +74,21 @@ class DataRecord(_Record):
         named = [*self.about.state, *self.about.context, *self.about.set_point]
         return named or [f"observation_{i}" for i in range(self.obs_dim)]
 
+    def with_clock(self, readings: Any, hour: Any = None) -> Any:
+        """Readings that lack the time of day get this one, or the zeros that mean "not known"."""
+        clock = self.about.clock
+        try:
+            rows, dial = (
+                np.asarray(readings, np.float64),
+                on_the_dial(np.nan if hour is None else hour),
+            )
+            if clock and rows.shape[-1:] == (self.obs_dim - len(clock),):
+                dial = np.broadcast_to(dial, (*rows.shape[:-1], len(clock)))
+                return np.concatenate([rows[..., : clock[0]], dial, rows[..., clock[0] :]], axis=-1)
+        except (TypeError, ValueError) as error:
+            raise MorecError("The readings and the hour must be numbers, row for row.") from error
+        return readings
+
     @property
     def state_count(self) -> int:
         return len(self.about.state) or self.obs_dim
@@ -75,6 +102,7 @@ def describe(data: Transitions) -> dict[str, Any]:
     """What a run stores about its data. The checksum covers what the rows mean, too."""
     # Arrays' discrete actions follow from their type, and earlier releases did not note them.
     about = {key: x for key, x in data.about.items() if key != "discrete" or "state" in data.about}
+    about.pop("table", None)  # other flags may read the same rows
     meaning = json.dumps([data.checksum, data.task, about], sort_keys=True)
     return data.summary() | {
         "checksum": hashlib.sha256(meaning.encode()).hexdigest(),

@@ -34,7 +34,9 @@ def load_reward(folder: str | os.PathLike[str]) -> Callable[[Any, Any, Any], Any
         rows = observations, actions, next_observations
         now, taken, following = (x.cpu().numpy() if torch.is_tensor(x) else x for x in rows)
         s, a, shape, _ = standard_rows(run, now, taken)
-        following = checked_rows(following, layout.reading_dim, "next observations")
+        following = checked_rows(
+            run.data.with_clock(following), layout.reading_dim, "next observations"
+        )
         if shape not in (following.shape[:-1], following.shape[1:-1]):
             raise MorecError(
                 f"The observations have {shape} rows, and the next ones {following.shape[:-1]}. "

@@ -20,7 +20,7 @@ def standard_rows(
     A single reading is taken to have been steady under its action. Actions keep to their limits.
     """
     data, units, history = run.data, run.units, layout_of(run).history
-    width = units.window_width(history)
+    width, observations = units.window_width(history), data.with_clock(observations)
     windowed = np.shape(observations)[-1:] == (width,)
     now = checked_rows(observations, width if windowed else data.obs_dim, "observations")
     if data.action_dim == 1 and np.shape(actions) == now.shape[:-1]:

@@ -8,13 +8,14 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+import pandas as pd
 
 import morec
 from morec.data.files import write_arrays
 from morec.envs import make_gym_env
+from morec.example import building
 from morec.tasks import TASKS
 from reproduce import stand_ins
-from reproduce.bench import building
 from reproduce.plant import control
 from reproduce.plant.loops import LOOPS
 from reproduce.shared import benchmarks, sweep
@@ -147,14 +148,29 @@ def _gym(env_id: str, reference: tuple[float, float], rule: Act | None, noisy: b
 
 
 def _building() -> System:
-    roles: dict[str, Any] = {"state": building.COLUMNS[:1], "context": building.COLUMNS[1:]}
-    rules = {f"thermostat at {x}": building.thermostat(x) for x in (19, 20.6, 23)}
+    """With a made-up reward column: the electricity, and 1 € per K·h outside the band."""
+
+    def rewards(record: dict[str, Array]) -> Array:
+        return -building.HOURS * (record["euros_per_hour"] + record["outside"])
+
+    def load(samples: Path, recorded: Path) -> morec.Transitions:
+        record, names = building.logged(0), building.COLUMNS
+        table = pd.DataFrame(record["readings"].round(4), columns=list(names))
+        table = table.assign(heat=record["actions"][:, 0].round(1), reward=rewards(record))
+        return morec.load_dataset(
+            table, state=names[:1], context=names[1:], action="heat", reward="reward"
+        )
+
+    def thermostat(wanted: float, preheat: float = 0.0) -> Act:
+        return lambda x: 35 + 50 * (wanted + preheat * (x[:, 3:4] < 0.15) - x[:, :1])
+
+    rules = {f"thermostat at {x}": thermostat(x) for x in (19, 20.6, 23)}
     return System(
         "plant",
-        lambda *_: morec.load_dataset(building.logs(), **roles, action=["heat"], reward="reward"),
-        lambda start, rows: building.run(start(), rows, 20, FIRST_SEED)["rewards"].sum(0).mean(),
+        load,
+        lambda start, rows: rewards(building.run(start(), rows, 20, FIRST_SEED)).sum(0).mean(),
         (-150, -47),  # a room that is often too cold, and a good schedule
-        lambda _: rules | {"preheating": building.thermostat(20.6, 2.5)},
+        lambda _: rules | {"preheating": thermostat(20.6, 2.5)},
     )
 
 

@@ -65,7 +65,8 @@ def transitions(sheet: Sheet, spec: TableSpec) -> Part:
             where = f"the first after line {log.lines[uneven.argmax()]}"
             notes.append(f"{sheet.name}: {uneven.sum()} gaps in time split episodes, {where}.")
         linked &= ~uneven
-    complete = seen & ~np.isnan(action).any(axis=1) & ~np.isnan(reward)
+    metered = _metered(log, spec)
+    complete = seen & ~np.isnan(np.column_stack([action, reward, metered])).any(axis=1)
     if not complete.all():
         notes += _of_empty_cells(sheet.name, log, spec, complete)
     leads_on = np.append(linked & seen[1:], False)[: len(obs)] & ~terminal
@@ -83,12 +84,19 @@ def transitions(sheet: Sheet, spec: TableSpec) -> Part:
         "terminal": terminal,
         "unknown": terminal,
         "end": ~(leads_on & np.roll(keep, -1)),
-    }
+        "metered": metered,
+    } | ({} if log.time is None else {"time": log.time})
     arrays = {key: array[keep] for key, array in arrays.items()}
     sense.check_order(sheet, spec, arrays, log.lines[keep])
     for name in spec.state:
         notes += sense.dead_sensor(f"{sheet.name}: {name!r}", log.values[name], action, log.lines)
     return Part(sheet.name, arrays, interval, notes)
+
+
+def _metered(log: Log, spec: TableSpec) -> np.ndarray:
+    return np.column_stack(
+        [np.empty((len(log.lines), 0)), *map(log.values.__getitem__, spec.metered())]
+    )
 
 
 def _whole_transitions(sheet: Sheet, spec: TableSpec, nexts: list[str]) -> Part:
@@ -103,14 +111,12 @@ def _whole_transitions(sheet: Sheet, spec: TableSpec, nexts: list[str]) -> Part:
         np.nan_to_num(log.values.get(x or "", 0 * reward)) != 0
         for x in (spec.terminal, spec.truncated)
     )
-    keep, states = (
-        ~np.isnan(np.column_stack([obs, action, following, reward])).any(axis=1),
-        slice(len(nexts)),
-    )
+    metered, states = _metered(log, spec), slice(len(nexts))
+    keep = ~np.isnan(np.column_stack([obs, action, following, reward, metered])).any(axis=1)
     goes_on = (following[:-1, states] == obs[1:, states]).all(axis=1) & (np.diff(log.episode) == 0)
     end = terminal | cut | ~np.append(goes_on & keep[1:], False)[: len(obs)]
     arrays = {"obs": obs, "action": action, "reward": reward, "next_obs": following}
-    arrays |= {"terminal": terminal, "unknown": np.zeros_like(end), "end": end}
+    arrays |= {"terminal": terminal, "unknown": np.zeros_like(end), "end": end, "metered": metered}
     sheet.notes.append(f"Each row is a whole transition, which leads to {', '.join(nexts)}.")
     if not keep.all():
         sheet.notes.append(f"{sheet.name}: {(~keep).sum()} rows with empty cells are left out.")
@@ -262,7 +268,7 @@ def _gaps(
 def _of_empty_cells(name: str, log: Log, spec: TableSpec, complete: np.ndarray) -> list[str]:
     where = f"the first in line {log.lines[complete.argmin()]}"
     notes = [f"{name}: {(~complete).sum()} rows with empty cells split episodes, {where}."]
-    for column in (*spec.observed(), *spec.action):
+    for column in (*spec.observed(), *spec.action, *spec.metered()):
         if (filled := np.count_nonzero(~log.empty[column])) < 0.8 * len(complete):
             notes.append(
                 f"{name}: {column!r} has only {filled} of {len(complete)} cells filled. If it is "

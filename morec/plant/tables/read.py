@@ -1,7 +1,7 @@
 """From tables to `Transitions`, or to a command that would read them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from morec.data.arrays import with_discrete
 from morec.data.columns import Columns, narrow
 from morec.data.transitions import Transitions
 from morec.errors import MorecError
-from morec.plant.aims import Aims
+from morec.plant.aims import Aims, priced
 from morec.plant.tables.episodes import Part, transitions
 from morec.plant.tables.layouts import joined_on_time, with_parts, with_vectors
 from morec.plant.tables.names import time_columns
@@ -40,7 +40,8 @@ def read_tables(
     sheets = joined_on_time(sheets, spec.time)
     spec = with_parts(spec, sheets[0])
     parts = [transitions(sheet, spec) for sheet in sheets]
-    arrays = {key: np.concatenate([part.arrays[key] for part in parts]) for key in parts[0].arrays}
+    keys = set.intersection(*(set(part.arrays) for part in parts))
+    arrays = {key: np.concatenate([part.arrays[key] for part in parts]) for key in keys}
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     if len(arrays["obs"]) == 0:
         raise MorecError(
@@ -51,10 +52,20 @@ def read_tables(
         "state": [*spec.state],
         "context": [*spec.context],
         "action": [*spec.action],
+        "table": {key: value for key, value in asdict(spec).items() if value},
     }
+    further = {
+        "band": spec.bands(),
+        "cost": spec.cost,
+        "weight": spec.weights(),
+        "metered": spec.metered(),
+    }
+    about |= (further := {key: value for key, value in further.items() if value})
     if interval := _common_interval(parts):
         about["interval"] = interval
         notes.append(f"Rows are {interval:g} apart, in seconds or the time column's own unit.")
+    if metered := spec.metered():
+        notes.append(f"The cost's {', '.join(metered)} will be predicted from the other columns.")
     obs, action, next_obs = arrays["obs"], arrays["action"], arrays["next_obs"]
     if spec.target:
         about["target"] = spec.set_points()
@@ -85,8 +96,9 @@ def read_tables(
     data = Transitions(
         obs, action, rewards, next_obs, terminals, arrays["unknown"], arrays["end"] | terminals,
         name=name, notes=tuple(notes), about=about,
+        extra={key: arrays[key] for key in ("metered", "time") if key in arrays},
     )  # fmt: skip
-    return with_discrete(data, discrete)
+    return with_discrete(priced(data) if further else data, discrete)
 
 
 def _common_interval(parts: list[Part]) -> float | None:

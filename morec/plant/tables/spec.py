@@ -7,11 +7,12 @@ import re
 import shlex
 import subprocess
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Literal
 
 from morec.errors import MorecError, nearest
+from morec.plant.cost import Cost
 
 MOST_USED_COLUMNS = 1000
 
@@ -50,6 +51,12 @@ class TableSpec:
     """How dates are spelt, as in %d/%m/%Y %H:%M, for a file that leaves it in doubt."""
     discrete: tuple[str, ...] = ()
     """Actions that take only their logged levels, such as a compressor's stages."""
+    band: tuple[str, ...] = ()
+    """States to keep inside limits, as in room=20:24. One limit may be left out."""
+    cost: str | None = None
+    """An expression of columns whose sum to lower, as in 'price*kW'. A band comes first."""
+    weight: tuple[str, ...] = ()
+    """Targets' weights, as in level=2. Each error counts in units of its own logged size."""
 
     @staticmethod
     def from_keywords(keywords: Mapping[str, Any]) -> tuple["TableSpec", dict[str, Any]]:
@@ -63,7 +70,7 @@ class TableSpec:
             if key in ("reward", "terminal") and callable(value):
                 functions[key] = value
             elif isinstance(value, Mapping):
-                roles[key] = tuple(f"{name}={point}" for name, point in value.items())
+                roles[key] = tuple(f"{name}={_spelt(x)}" for name, x in value.items())
             elif known[key] == ():
                 many = isinstance(value, Iterable) and not isinstance(value, str)
                 roles[key] = tuple(map(str, value if many else [value]))
@@ -90,7 +97,13 @@ class TableSpec:
     def readings(self) -> list[str]:
         """The columns of numbers."""
         flags = (self.reward, self.terminal, self.truncated)
-        return [*self.observed(), *self.action, *filter(None, flags)]
+        return [*self.observed(), *self.action, *self.metered(), *filter(None, flags)]
+
+    def metered(self) -> list[str]:
+        """The columns of the cost that have no other role, so that they must be predicted."""
+        taken = set(map(key_of, (*self.observed(), *self.action)))
+        named = {key_of(x): x for x in (Cost(self.cost).columns if self.cost else ())}
+        return [name for key, name in named.items() if key not in taken]
 
     def columns(self) -> list[str]:
         return [*self.readings(), *filter(None, (self.episode, self.time, self.date))]
@@ -119,20 +132,40 @@ class TableSpec:
                     f"Cannot read --target {entry}. Write COLUMN=NUMBER, as in T1=50.5, or "
                     "COLUMN=OTHER_COLUMN for a logged set point."
                 )
-            if key_of(name) not in map(key_of, self.state):
-                raise MorecError(
-                    f"The target {name!r} is not a --state column ({', '.join(self.state)}). Name "
-                    "one of those, or add it to them."
-                )
-            points[by_key[key_of(name)]] = by_key[key_of(text)] if value is None else value
+            name = _one_of(name, self.state, points, "target", "--state")
+            points[name] = by_key[key_of(text)] if value is None else value
         return points
+
+    def bands(self) -> dict[str, list[float | None]]:
+        """The lower and the upper limit of each banded state. None is no limit."""
+        bands: dict[str, list[float | None]] = {}
+        for entry in self.band:
+            name, text = _split(entry, self.state)
+            ends = [_number(x) if x.strip() else None for x in text.split(":")]
+            given = [x for x in ends if x is not None and not math.isnan(x)]
+            unread = len(given) < sum(bool(x.strip()) for x in text.split(":"))
+            if not name or len(ends) != 2 or unread or not any(map(math.isfinite, given)):
+                raise MorecError(
+                    f"Cannot read --band {entry}. Write COLUMN=LOW:HIGH, as in room=20:24, or "
+                    "leave one limit out, as in room=20:."
+                )
+            if len(given) == 2 and given[0] >= given[1]:
+                raise MorecError(f"--band {entry} leaves no room. Put the lower limit first.")
+            name = _one_of(name, self.state, bands, "band", "--state")
+            bands[name] = [x if x is not None and math.isfinite(x) else None for x in ends]
+        return bands
+
+    def weights(self) -> dict[str, float]:
+        return positive_numbers(self.weight, list(self.set_points()), "weight", "--target", 2)
 
     def check(self, has_reward_function: bool) -> None:
         if not self.state or not self.action:
             raise MorecError("A table needs both --state and --action columns.")
-        if (self.reward is not None) + bool(self.target) + has_reward_function != 1:
+        known = bool(self.target or self.band or self.cost is not None)
+        if (self.reward is not None) + known + has_reward_function != 1:
             raise MorecError(
-                "Say what is good with one of --reward COLUMN and --target COLUMN=VALUE."
+                "Say what is good with one of --reward COLUMN and --target COLUMN=VALUE. --band "
+                "and --cost go with --target, or stand in its place."
             )
         used = [key_of(name) for name in (*self.observed(), *self.action)]
         if len(used) > MOST_USED_COLUMNS:
@@ -150,7 +183,59 @@ class TableSpec:
             raise MorecError(
                 f"--discrete names {odd.pop()!r}, which is no --action. Name one that is."
             )
-        self.set_points()
+        self._check_objective()
+
+    def _check_objective(self) -> None:
+        self.weights()
+        for name, (low, high) in self.bands().items():
+            point = self.set_points().get(name)
+            if isinstance(point, float) and not (
+                (low is None or low <= point) and (high is None or point <= high)
+            ):
+                raise MorecError(
+                    f"The target {name}={point:g} lies outside its band. Move one or the other."
+                )
+        given = set(map(key_of, (*self.context, *self.set_point_columns())))
+        if self.cost is not None and set(map(key_of, Cost(self.cost).columns)) <= given:
+            raise MorecError(
+                f"No action can change the cost {self.cost!r}. Use an action, a state or a "
+                "metered column in it, and leave that column out of --context."
+            )
+
+
+def positive_numbers(
+    entries: Iterable[str], names: Sequence[str], flag: str, role: str, example: int
+) -> dict[str, float]:
+    """Entries of the form COLUMN=NUMBER, by the columns' own names."""
+    found: dict[str, float] = {}
+    for entry in entries:
+        name, text = _split(entry, names)
+        if not name or not 0 < (value := _number(text) or 0) < math.inf:
+            raise MorecError(
+                f"Cannot read --{flag} {entry}. Write a column and a positive number, as in "
+                f"{[*names, 'COLUMN'][0]}={example}."
+            )
+        found[_one_of(name, names, found, flag, role)] = value
+    return found
+
+
+def _one_of(name: str, names: Sequence[str], taken: Iterable[str], flag: str, role: str) -> str:
+    own = next((x for x in names if key_of(x) == key_of(name)), None)
+    if own is None:
+        raise MorecError(
+            f"--{flag} names {name!r}, which is not a {role} column ({', '.join(names) or 'none'})."
+            " Name one of those, or add it to them."
+        )
+    if own in taken:
+        raise MorecError(f"--{flag} names {name!r} twice. Give it once.")
+    return own
+
+
+def _spelt(value: Any) -> str:
+    """A keyword's value as the command line has it. A pair is a band."""
+    if isinstance(value, tuple | list):
+        return ":".join("" if x is None else str(x) for x in value)
+    return str(value)
 
 
 def _split(entry: str, states: Iterable[str]) -> tuple[str, str]:

@@ -42,7 +42,7 @@ def seconds(sheet: Sheet, spec: TableSpec) -> np.ndarray:
     if spec.date:
         column = _joined(sheet.column(spec.date), column)
     if types.is_datetime64_any_dtype(column) or types.is_timedelta64_dtype(column):
-        return _since_first(column, column)
+        return _since_midnight(column, column)
     text = cells.plain_text(column)
     text = text[~text.str.lower().str.fullmatch(f"(?:{cells.NO_VALUE})?")]
     if text.empty:
@@ -58,7 +58,7 @@ def seconds(sheet: Sheet, spec: TableSpec) -> np.ndarray:
             return plain if compact is None else compact  # type: ignore[return-value]
         if re.fullmatch(CLOCK, text.iloc[0]) and text.str.fullmatch(CLOCK).all():
             clock = text.str.replace(",", ".").str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)
-            return _unwrapped(_since_first(pd.to_timedelta(clock), column), DAY)
+            return _unwrapped(_since_midnight(pd.to_timedelta(clock), column), DAY)
     return _stamps(sheet, column, text, spec.time_format)
 
 
@@ -90,7 +90,7 @@ def _compact(text: pd.Series, column: pd.Series, plain: np.ndarray | None) -> np
         if sample.isna().any() or (size > 6 and not sample.dt.year.between(1980, 2099).all()):
             continue
         if (dates := pd.to_datetime(padded, format=spelling, errors="coerce")).notna().all():
-            times = _unwrapped(_since_first(dates, column), DAY if size <= 6 else np.inf)
+            times = _unwrapped(_since_midnight(dates, column), DAY if size <= 6 else np.inf)
             lead = 1.0 if plain is None else _evenness(times) - _evenness(plain)
             if lead > 0 or (lead == 0 and "%Y" in spelling):
                 return times
@@ -154,7 +154,7 @@ def _stamps(sheet: Sheet, column: pd.Series, text: pd.Series, spelling: str | No
         readings = _date_readings(text, spelling)
     shift = DAY * late - (0 if zones is None else _offsets(sheet, column, zones, readings[0][1]))
     complete = [
-        (own, _unwrapped(_since_first(dates + pd.to_timedelta(shift, "s"), column), period))
+        (own, _unwrapped(_since_midnight(dates + pd.to_timedelta(shift, "s"), column), period))
         for own, dates in readings
         if dates.notna().all()
     ]
@@ -226,8 +226,11 @@ def _date_readings(text: pd.Series, time_format: str | None) -> list[tuple[str, 
     return [parse("mixed", order) for order in orders]
 
 
-def _since_first(times: pd.Series, column: pd.Series) -> np.ndarray:
-    elapsed = times - times.dropna()[:1].min()
+def _since_midnight(times: pd.Series, column: pd.Series) -> np.ndarray:
+    """Seconds since the first row's midnight, so that the time of day is kept."""
+    elapsed = times
+    if not types.is_timedelta64_dtype(times):
+        elapsed = times - times.dropna()[:1].dt.normalize().min()
     return elapsed.dt.total_seconds().reindex(column.index).to_numpy(float)
 
 

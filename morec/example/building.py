@@ -1,7 +1,8 @@
 """A room with a heat pump, in rows of 15 minutes, under a price that changes with the hour."""
 
+import csv
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
@@ -15,7 +16,7 @@ COLUMNS = ("room", "outside", "sun", "price", "hour_sine", "hour_cosine")
 
 
 def run(act: Callable[[Array], Array], rows: int, episodes: int, seed: int) -> dict[str, Array]:
-    """(rows, episodes, ·) each. A row pays its electricity, and 1 € per K·h outside the band."""
+    """(rows, episodes, ·) each, from midnight. `outside` is in kelvins beyond the band."""
     rng, steps = np.random.default_rng(seed), []
     air, slab = np.full((2, episodes), 21.0)
     weather = rng.normal(0, 2.8, episodes)
@@ -36,9 +37,9 @@ def run(act: Callable[[Array], Array], rows: int, episodes: int, seed: int) -> d
         stored = AIR_TO_SLAB * (air - slab)
         air = air + HOURS / AIR * (heat + free - stored - AIR_TO_OUTSIDE * (air - outside))
         slab = slab + HOURS / SLAB * stored
-        cost = price * heat / (3 + 0.07 * outside) + np.abs(air - np.clip(air, *BAND))
-        steps.append((reading, action, -HOURS * cost))
-    names = "readings", "actions", "rewards"
+        power = heat / (3 + 0.07 * outside)
+        steps.append((reading, action, power, price * power, np.abs(air - np.clip(air, *BAND))))
+    names = "readings", "actions", "kW", "euros_per_hour", "outside"
     return dict(zip(names, map(np.array, zip(*steps, strict=True)), strict=True))
 
 
@@ -58,14 +59,16 @@ def occupants(seed: int) -> Callable[[Array], Array]:
     return act
 
 
-def thermostat(wanted: float, preheat: float = 0.0) -> Callable[[Array], Array]:
-    """A proportional controller, which may store heat while the price is low."""
-    return lambda x: 35 + 50 * (wanted + preheat * (x[:, 3:4] < 0.15) - x[:, :1])
+def logged(seed: int) -> dict[str, Array]:
+    """Eight weeks under the occupants' controller."""
+    return {key: x[:, 0] for key, x in run(occupants(seed), LOGGED_ROWS, 1, seed).items()}
 
 
-def logs() -> Any:
-    import pandas as pd
-
-    record = {key: x[:, 0] for key, x in run(occupants(0), LOGGED_ROWS, 1, 0).items()}
-    table = pd.DataFrame(record["readings"].round(4), columns=list(COLUMNS))
-    return table.assign(heat=record["actions"][:, 0].round(1), reward=record["rewards"])
+def write_logs(folder: Path, seed: int = 0) -> None:
+    record = logged(seed)
+    times = np.datetime64("2026-01-05T00:00") + np.arange(LOGGED_ROWS) * int(60 * HOURS)
+    values = np.column_stack([record["readings"][:, :4], record["actions"], record["kW"]]).round(2)
+    folder.mkdir(parents=True)
+    with (folder / "winter.csv").open("w", newline="", encoding="utf-8") as file:
+        rows = ([time, *row] for time, row in zip(times, values, strict=True))
+        csv.writer(file).writerows([["time", *COLUMNS[:4], "heat", "kW"], *rows])

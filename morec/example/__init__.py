@@ -1,8 +1,6 @@
-"""`python -m morec.example FOLDER` writes simulated logs: of a tank, or with --room of a room."""
+"""Simulated plants and their logs, for the tutorial: a tank, a room, and a building."""
 
-import argparse
 import csv
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -75,16 +73,6 @@ def write_room_logs(folder: Path, seed: int = 0) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m morec.example", description=__doc__)
-    parser.add_argument("folder", type=Path, help="a new folder")
-    parser.add_argument("--room", action="store_true", help="the tutorial's heated room")
-    folder = (args := parser.parse_args()).folder
-    try:
-        (write_room_logs if args.room else write_logs)(folder)
-    except OSError as error:
-        sys.exit(f"Cannot write to {folder} ({error.strerror}). Name a new folder.")
-    print(f"Wrote {len(list(folder.iterdir()))} logs to {folder}.")
+    from morec.example.__main__ import main
 
-
-if __name__ == "__main__":
     main()

@@ -1,0 +1,39 @@
+"""What the model says that each action does: its step responses, and their dead time."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from morec.recipe.model import Model
+from morec.recipe.problem import Problem
+
+STEPS, STARTS, SIZE = 40, 32, 0.2
+BEGUN = 0.3  # a response has begun when its slope reaches this share of its steepest
+
+
+class Effects(NamedTuple):
+    slopes: Tensor  # (A, states): each response's steepest change per control step, with its sign
+    dead_steps: Tensor  # (A, states): the control steps before it begins
+
+    @staticmethod
+    @torch.no_grad()
+    def of(problem: Problem, model: Model, states: list[int]) -> "Effects":
+        """From logged rows, with each action's column raised and lowered, in standard units."""
+        s, a, *_ = problem.data[:: 1 + len(problem.data) // STARTS]
+        steps = SIZE * torch.eye(a.shape[1], device=a.device)
+        a = a + torch.stack([steps, -steps])[:, :, None]
+        s, path = s.expand(*a.shape[:-1], -1).flatten(end_dim=-2), []
+        for _ in range(STEPS):
+            s = model.predict(s, a.flatten(end_dim=-2)).clamp(model.low[:-1], model.high[:-1])
+            up, down = s.view(*a.shape[:-1], -1)[..., states].median(dim=2).values
+            path.append((up - down) / (2 * SIZE))
+        slopes = torch.stack(path).diff(dim=0, prepend=0 * path[0][None])
+        steepest = slopes.gather(0, slopes.abs().argmax(dim=0, keepdim=True))[0]
+        return Effects(steepest, (slopes * steepest >= BEGUN * steepest**2).int().argmax(dim=0))
+
+    @property
+    def dead_time(self) -> int:
+        """The longest, over the states, of the action that moves each most. It is at least 1."""
+        strongest = self.slopes.abs().argmax(dim=0, keepdim=True)
+        return max(1, int(self.dead_steps.gather(0, strongest).max()))

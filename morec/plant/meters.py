@@ -1,0 +1,47 @@
+"""Predicts the columns of a cost that are only metered, such as a heat pump's power."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from morec.paper.engine import Current
+from morec.paper.nets import MLP, Standardiser, one_cycle
+from morec.recipe.soap import Soap
+
+HIDDEN, BATCH_SIZE, LEARNING_RATE, WEIGHT_DECAY = (32, 32), 256, 1e-2, 0.1
+
+
+class Meters(nn.Module):
+    """From the reading and the action to each meter, in its own units.
+
+    It does not see the past. Under feedback the past foretells the action, and would be credited
+    with its cost.
+    """
+
+    def __init__(self, readings: int, actions: int, meters: int) -> None:
+        super().__init__()
+        self.readings, self.values = readings, Standardiser(meters)
+        self.net = MLP([readings + actions, *HIDDEN, meters], activation=F.silu)
+        self.linear = nn.Parameter(torch.zeros(readings + actions, meters))
+        self.least: Tensor = nn.Buffer(torch.zeros(meters))
+
+    def _standard(self, x: Tensor) -> Tensor:
+        return x @ self.linear + self.net(x)
+
+    def forward(self, s: Tensor, a: Tensor) -> Tensor:
+        x = torch.cat([s[..., : self.readings], a], dim=-1)
+        return self.values.restore(self._standard(x)).maximum(self.least)
+
+    def fit(self, s: Tensor, a: Tensor, metered: Tensor, steps: int) -> None:
+        self.values.fit(metered)
+        self.least = 2 * metered.amin(dim=0).clamp(max=0)  # one that was never negative stays so
+        x, y = torch.cat([s[..., : self.readings], a], dim=-1), self.values(metered)
+        optimiser = Soap(self.parameters(), LEARNING_RATE, WEIGHT_DECAY, max_norm=1.0, carry=True)
+
+        def descend(x: Tensor, y: Tensor) -> Tensor:
+            return optimiser.descend((self._standard(x) - y).square().mean())
+
+        for step in range(steps):
+            optimiser.lr = LEARNING_RATE * one_cycle((step + 0.5) / steps)
+            rows = torch.randint(len(x), (BATCH_SIZE,))
+            Current.engine.train(descend, optimiser, x[rows], y[rows])
