@@ -95,10 +95,17 @@ class Inspect:
 
     def __call__(self) -> None:
         try:
-            show(self.source.load().summary(), self.json)
+            data = self.source.load()
         except NeedsColumns as table:
-            guess = {"suggested_command": table.command, "assumptions": table.notes}
-            show({"columns": table.columns} | guess, self.json)
+            guess: dict[str, Any] = {"suggested_command": table.command, "assumptions": table.notes}
+            if table.command is None:
+                guess["roles_left_open"] = (
+                    f"The rows do not tell what is set. Fill in: {table.pattern}"
+                )
+            return show({"columns": table.columns} | guess, self.json)
+        from morec.plant.advice import before_training
+
+        show(data.summary() | (before_training(data) if "state" in data.about else {}), self.json)
 
 
 @dataclass(frozen=True)
@@ -151,8 +158,21 @@ class Evaluate(OnRun):
     """Print JSON."""
     policy: Annotated[tuple[Path, ...], tyro.conf.arg(metavar="OTHER...")] = ()
     """Other runs or exported ONNX files, whose policies to judge beside this run's."""
+    pid: Annotated[tuple[str, ...], tyro.conf.arg(metavar="ACTION=GAIN,TI[,TD]...")] = ()
+    """Judge this PID controller, in the plant's units and seconds. `auto` tunes one."""
+    logs: Annotated[tuple[str, ...], tyro.conf.arg(metavar="FILES...")] = ()
+    """Newer logs, in which to look for a change of the plant and to replay the controller."""
 
     def __call__(self) -> None:
+        if not self.logs:
+            return show(self.judged(), self.json)
+        if self.pid or self.policy:
+            raise MorecError("--logs goes with neither --pid nor --policy. Give two commands.")
+        from morec.plant.watch import watch
+
+        show(watch(self.opened(), self.logs), self.json)
+
+    def judged(self) -> dict[str, Any]:
         from morec.plant.exported import policy_at
         from morec.scoring.evaluate import evaluate
 
@@ -161,7 +181,14 @@ class Evaluate(OnRun):
             (self.env, self.episodes, self.estimate, self.reference_returns),
         )
         others = {str(path): policy_at(path, run) for path in self.policy}
-        show(evaluate(run, *options, others), self.json)
+        figures = evaluate(run, *options, others)
+        if self.pid:
+            from morec.plant.pid import judge_pid, pid_in_words
+            from morec.runs.judging import make_judge
+
+            figures["pid"] = pid = judge_pid(run, make_judge(run), self.pid)
+            figures["verdict"] = f"{figures.get('verdict', '')}\n\n{pid_in_words(pid)}".strip()
+        return figures
 
 
 @dataclass(frozen=True)
@@ -191,16 +218,18 @@ class Report(OnRun):
 
 @dataclass(frozen=True)
 class Export(OnRun):
-    """Write the policy as ONNX, from and to the data's own units."""
+    """Write the controller as ONNX, C or Structured Text, from and to the data's own units."""
 
-    file: Positional[Annotated[Path, tyro.conf.arg(metavar="FILE.onnx")]]
-    """Where to write it."""
+    file: Positional[Annotated[Path, tyro.conf.arg(metavar="FILE")]]
+    """Where to write it. The name ends in .onnx, .c or .st."""
+    flag: bool = False
+    """Give ONNX without a memory the output outside_logs, which all other forms have."""
 
     def __call__(self) -> None:
         from morec.plant.export import export
         from morec.runs.summary import outcome_of
 
-        export(run := self.opened(), self.file)
+        export(run := self.opened(), self.file, self.flag)
         print(f"Wrote {self.file}.", outcome_of(run), sep="\n")
 
 

@@ -135,6 +135,9 @@ class RewardConfig(_Checked):
     adversary_spread: float = _within(0.0, 0, 7)
     """Without the residual input, the adversary's least standard deviation, in those of the logged
     changes. 0 leaves it free. The paper's recipe takes 1.4 at the quick budget."""
+    clamp: bool = False
+    """As the authors' code does, clamp each discriminator's logit between a fake and a real level,
+    and map it to [-1, 1]. The published κ and r_min are meant for that scale."""
 
 
 @dataclass(frozen=True)
@@ -164,8 +167,9 @@ class RolloutConfig(_Checked):
     or zero for the paper's recipe and --plain."""
     keep_epochs: int = _within(5, 1)
     """Epochs of full-length rollouts that the model buffer holds."""
-    stop_on: Open[Literal["both", "reward", "disagreement", "nothing"]] = _OPEN
-    """What makes a step doubtful: a low dynamics reward, the elites' disagreement, or both."""
+    stop_on: Open[Literal["both", "reward", "disagreement", "range", "nothing"]] = _OPEN
+    """What makes a step doubtful: a low dynamics reward, the elites' disagreement, or both. range
+    gives the paper's recipe the default one's stop outside the logged range."""
     doubt_cost: Open[tuple[float, ...]] = _within(None, 0)
     """For each candidate, the share of its future that a step forfeits per unit of doubt and of
     the model's held-out error. It comes from the data."""
@@ -259,20 +263,21 @@ class LogsConfig(_Checked):
 
 @dataclass(frozen=True)
 class RefineConfig(_Checked):
-    """With --target, --band or --cost, a candidate that descends their gradient through the model."""
+    """A candidate that descends the gradient of --target, --band and --cost through the model."""
 
     epochs: Open[int] = _within(None, 0)
     """Rounds of refining. The default recipe takes 5."""
-    updates: int = _within(50, 1)
-    """Gradient steps per round."""
+    updates: int = _within(75, 1)
+    """Gradient steps per round. --cost takes 28."""
     rollouts: int = _within(32, 2)
     """Rollouts per gradient step."""
     horizon: int = _within(40, 2)
-    """Control steps that a gradient passes through. With --cost, four times as many."""
+    """Control steps that a gradient passes through. --cost takes 128."""
     lr: float = _within(6e-3, 0)
     """Peak learning rate."""
-    travel_cost: float = _within(2.0, 0)
-    """A move by half an action's range costs as much as so many steps at the logs' mean error."""
+    travel_cost: float | None = _within(None, 0)
+    """A switch, or a move by half an action's range, costs as much as so many steps at the logs'
+    mean error. None is 1 plus half the dead time in control steps."""
     doubt_cost: float = _within(0.002, 0)
     """Steps at the logs' mean error, per unit of doubt."""
     mismatch: float = _within(0.25, 0, 1)
@@ -459,6 +464,8 @@ class Config(_Checked):
     """paper is Algorithm 1 as printed. None is default, or paper with that budget."""
     judge: JudgeConfig = _OPEN
     refine: RefineConfig = _OPEN
+    minutes: float | None = _within(None, 0, 1e5)
+    """Size the networks and the number of updates to about this time on this machine."""
     # The settings that `override` was given. They count as the user's even at their default.
     named: tyro.conf.Suppress[frozenset[str]] = field(
         default=frozenset(), compare=False, repr=False

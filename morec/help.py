@@ -23,6 +23,9 @@ the columns of a table (`morec inspect DATA` suggests them):
   --action COL...            set by the controller
   --context COL...           measured, but not controlled
   --target COL=VALUE...      set points: each a number, or the column that logs it
+  --weight COL=W...          the targets' weights; each error counts in its logged size
+  --band COL=LOW:HIGH...     states to keep inside limits
+  --cost EXPRESSION          what to lower, such as 'price*kW'
   --reward COL               or else the column to maximise
   --time COL, --date COL     the time, and the date if it has a column of its own
   --episode COL              a label that changes between episodes
@@ -30,10 +33,12 @@ the columns of a table (`morec inspect DATA` suggests them):
   --truncated COL            1 where an episode was cut short
   --missing VALUE...         words or numbers that mean "no reading"
   --discrete COL...          actions that take only their logged levels
+  --late COL...              actions or the reward, if logged in the row that they led to
   --hold COL...              columns that are logged only when they change
 
 the controller:
   --max-move COL=STEP...     the largest change of an action in one control step
+  --min-dwell COL=ROWS...    the fewest rows for which a discrete action keeps a level
   --integral                 remove a steady offset from the targets
   --ends trip|success        what a terminal row means; by default from the rewards
   --action-low X...          the lowest allowed actions; by default the lowest logged
@@ -45,6 +50,7 @@ the method:
   --recipe default|paper     candidates and a judge, or Algorithm 1 as printed
   --algo mopo|mobile         the uncertainty penalty (mopo)
   --budget smoke|quick|paper seconds, minutes (the default), or the paper's tables
+  --minutes M                size the run to about this time on this machine
   --no-filter                the same run without the dynamics reward
   --plain                    MOPO or MOBILE as published
   --seed N                   fixes every random choice (0)

@@ -68,6 +68,13 @@ EXPERIMENTS = {
     "paper": Experiment(
         STAND_INS, ("morec-mopo", "no-filter", "mopo", "morec-mobile"), (0,), {"recipe": "paper"}
     ),
+    "ablation": Experiment(
+        RANDOM[:1],
+        ("morec-mopo", "no-filter", "range-stop"),
+        (0, 1),
+        {"recipe": "paper", "minutes": 60},
+    ),
+    "hour": Experiment(RANDOM, ("morec-mopo",), (0, 1), {"minutes": 60}),
     "long": Experiment(
         RANDOM[:1], ("morec-mopo",), (0,), {"sac.epochs": 240, "dynamics.epochs": 140}
     ),
@@ -102,7 +109,8 @@ def plan(
                     "choose other experiments."
                 )
             group = replace(group, file=sweep.file_of(data.task, folders[data.kind].resolve()))
-        if data in RANDOM and len(experiment.seeds) > 1:  # the reported seeds share seed 0's fit
+        if data in RANDOM and len(experiment.seeds) > 1 and "minutes" not in experiment.changes:
+            # The reported seeds share seed 0's fit.
             fit = replace(group, methods=("morec-mopo",), changes=group.changes | FIT_ONLY)
             fits.append(replace(fit, results=work / "fits"))
             group = replace(group, reuse=work / fit.name("morec-mopo", data.kind))

@@ -47,3 +47,16 @@ def tiny_run(tmp_path_factory):
 def hopper_run(tmp_path_factory, private_caches):
     data = morec.load_dataset("hopper-random-v2", regenerated_rows=3000)
     return morec.train(data, morec.Config(budget="smoke"), tmp_path_factory.mktemp("hop") / "run")
+
+
+@pytest.fixture(scope="session")
+def chiller_run(tmp_path_factory):
+    """A valve with an integral, and stages with a dwell. One name would break a careless export."""
+    from reproduce.plant.duties import DUTIES
+
+    names = {"draw": "m³/h */ \"x\" ??/ (* 'y' $ {z} //\\"}
+    duty, table = DUTIES["chiller"], DUTIES["chiller"].logs(0)[:3000].rename(columns=names)
+    data = morec.load_dataset(table, time="time", **duty.roles | {"context": names["draw"]})
+    changes = {"logs.min_dwell": "stage=5", "logs.step": 2, "logs.model_history": 3}
+    config = TINY.override(duty.settings | changes | {"refine.epochs": 2, "judge.rollouts": 2})
+    return morec.train(data, config, tmp_path_factory.mktemp("chiller") / "run")

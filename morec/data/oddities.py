@@ -22,6 +22,8 @@ def _codes(column: np.ndarray) -> list[float]:
     """Up to three values at each end of a column that stand apart from all the rest."""
     values = np.unique(column[~np.isnan(column)]).astype(np.float64)
     found: list[float] = []
+    if len(values) > 7 and np.diff(values).max() * 3 <= values[-4] - values[3]:
+        return found  # no gap is wide enough
     for low, high in ((low, high) for low in range(4) for high in range(4) if low + high):
         rest = values[low : len(values) - high]
         if len(rest) < 2 or len(values) <= low + high:

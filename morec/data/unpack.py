@@ -98,10 +98,12 @@ class _Allowance:
     def expect(self, size: int) -> None:
         limit(self.path, self.used + size, MOST_BYTES, "bytes or more unpacked")
 
-    def read(self, stream: Any) -> bytes:
+    def read(self, stream: Any, share_read: Callable[[], float]) -> bytes:
         whole, lines = io.BytesIO(), 0
         while chunk := stream.read(CHUNK):
             self.expect(whole.tell() + len(chunk))
+            if whole.tell() > 2 * CHUNK:  # the rest may be packed less tightly, but hardly by half
+                self.expect(int(whole.tell() / share_read() / 2))
             limit(self.path, lines := lines + chunk.count(b"\n"), MOST_ROWS, "rows or more")
             whole.write(chunk)
         self.used += whole.tell()
@@ -130,10 +132,12 @@ _UNREADABLE = {
 
 
 def _opened(file: Content, allowance: _Allowance, layers: int) -> list[Content]:
-    def inner(name: str, stream: Any) -> list[Content]:
+    def inner(name: str, stream: Any, share_read: Any = lambda: 1.0) -> list[Content]:
         if layers == 0:
             raise MorecError(f"{file.name} holds archives within archives. Unpack it first.")
-        return _opened(Content(name, "text", allowance.read(stream)), allowance, layers - 1)
+        return _opened(
+            Content(name, "text", allowance.read(stream, share_read)), allowance, layers - 1
+        )
 
     def as_kind(kind: Kind) -> list[Content]:
         return [Content(file.name, kind, file.source)]
@@ -150,7 +154,7 @@ def _opened(file: Content, allowance: _Allowance, layers: int) -> list[Content]:
                 raise MorecError(f"{file.name} is {what}.")
         for magic, decompress in _COMPRESSIONS.items():
             if head.startswith(magic):
-                return inner(file.name, decompress(stream))
+                return inner(file.name, decompress(stream), lambda: stream.tell() / file.size())
         if head.startswith(b"PK\x03\x04"):
             archive = zipfile.ZipFile(stream)
             names = sorted(n for n in archive.namelist() if not n.endswith("/"))

@@ -24,10 +24,10 @@ PATIENCE = 100.0  # steps at twice the usual disagreement, after which trust has
 OUTSIDE = 5.0  # a large step outside the logged range counts as so many of those
 KEPT = 4.0  # the odds that a policy which acts as the logs do keeps its return in the unknown
 MOST_MISSES = 2.0  # part of a miss is the clone's own fault, so it counts at most so many times
-SHARED_ERROR = 0.12  # of a return's lead over a poor one, for errors that all members make
-# In standard deviations of the readings: the error of a typical model, and a disagreement that is
+SHARED_ERROR = 0.38  # of a return's lead over a poor one, if none of the model's error is noise
+# In standard deviations of the readings: a typical model's own error, and a disagreement that is
 # too small to matter even where it is unusual.
-TYPICAL_ERROR, HARMLESS = 0.1, 0.02
+TYPICAL_ERROR, HARMLESS = 0.055, 0.02
 STRIDE = 5  # steps between two measurements of the disagreement
 AT_ONCE = 8  # policies, which bounds the memory
 
@@ -85,9 +85,14 @@ class Judge:
         self.seed = int(torch.randint(2**31, ()))
         [imitation] = self._run([clone.sample])
         # A judge that misses the logs' return with their own behaviour will miss others' too.
-        miss = abs(float(_returns(imitation).mean()) - logs.mean_return)
+        # A clone that loses all of the logs' lead over a poor return is itself to blame.
+        cloned, poor = float(_returns(imitation).mean()), logs.poor.over(simulation.horizon)
+        kept = np.clip((cloned - poor) / max(logs.mean_return - poor, 1e-9), 0, 1)
         error = max(relative_error(simulation.error), 1e-9)
-        self.miss = miss * error / TYPICAL_ERROR
+        self.ignorance = 1 - simulation.noise  # the plant's own noise is no fault of the model's
+        self.miss = (
+            float(kept) * abs(cloned - logs.mean_return) * error * self.ignorance / TYPICAL_ERROR
+        )
         self.allowed = max(simulation.usual, HARMLESS / error)
         self.behaviour = self._trial(imitation)
 
@@ -124,7 +129,7 @@ class Judge:
             members.std() / max(1, len(members) - 1) ** 0.5,
             returns.std() / len(returns) ** 0.5,
             self.step_error * float(alive.sum(dim=0).mean()),
-            SHARED_ERROR * abs(plain - float(poor[0])),
+            SHARED_ERROR * self.ignorance * abs(plain - float(poor[0])),
         )
         width, unknown = float(np.linalg.norm(errors)), 1 - (alive * trusted).sum() / alive.sum()
         high = min(plain + width, max(plain, simulation.problem.best_reward * simulation.horizon))

@@ -49,7 +49,7 @@ class Simulation:
         means = [self.ensemble(s, a, self.members)[0], self.trained_in(s, a, slice(1))[0]]
         return disagreement(torch.cat(means)[..., :-1], self.error)
 
-    def _step(self, s: Tensor, a: Tensor, noise: Tensor) -> Step:
+    def _step(self, s: Tensor, a: Tensor, noise: Tensor | float) -> Step:
         spare, never = -len(s) % self.count, torch.zeros(len(s))
         padded = (torch.cat([x, x[:1].expand(spare, -1)]) for x in (s, a))
         by_member = (x.unflatten(0, (-1, self.count)).transpose(0, 1) for x in padded)
@@ -60,10 +60,13 @@ class Simulation:
         ended = rule(s, a, s_next).float() if rule else never
         return Step(own[:, -1], s_next, ended, never, never, never)
 
-    def noiseless(self) -> World:
-        """The members' means, with no ends and no jumps."""
-        problem = replace(self.problem, termination=None, jump_rates=None)
-        return problem.around(lambda s, a: self._step(s, a, torch.zeros(())), self.limits)
+    def undisturbed(self, noise: float = 0.0) -> World:
+        """The members with this share of their spread, and with no ends and no jumps."""
+
+        def step(s: Tensor, a: Tensor) -> Step:
+            return self._step(s, a, noise * torch.randn(len(s), s.shape[1] + 1) if noise else 0.0)
+
+        return replace(self.problem, termination=None, jump_rates=None).around(step, self.limits)
 
     @torch.no_grad()
     def run(self, policies: Sequence[Actor | Policy]) -> list[Episodes]:
@@ -103,7 +106,7 @@ class Simulation:
         length = min(REPLAYED_STEPS, max(len(stretch.r) for stretch in stretches))
         pieces = [x for own in stretches for x in own.pack().split(length) if len(x) == length]
         logged = Batch.unpack(torch.stack(pieces, dim=1), self.problem.data.obs_dim)
-        s, errors, world = logged.s[0], [], self.noiseless()
+        s, errors, world = logged.s[0], [], self.undisturbed()
         for t in range(length):
             a = logged.a[t] + clone.mode(s) - clone.mode(logged.s[t])
             step = world(s, a.clamp(-1, 1))

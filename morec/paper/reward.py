@@ -39,11 +39,14 @@ class DynamicsReward(nn.Module):
         x = self.inputs(torch.cat([s, a], dim=-1)).expand(*s_next.shape[:-1], -1)
         return torch.cat([x, self.changes(s_next - self.unchanged(s, a))], dim=-1)
 
+    def each_logit(self, x: Tensor) -> Tensor:
+        """(L, B, 1)."""
+        groups = [slice(k, k + MEMBERS_AT_ONCE) for k in range(0, self.count, MEMBERS_AT_ONCE)]
+        return torch.cat([self.discriminators(x, group) for group in groups])
+
     def logit(self, features: Tensor) -> Tensor:
         """log(D / (1 - D)) for the mean D of the discriminators, without rounding D to 0 or 1."""
-        x = features.flatten(end_dim=-2)
-        groups = [slice(k, k + MEMBERS_AT_ONCE) for k in range(0, self.count, MEMBERS_AT_ONCE)]
-        logits = torch.cat([self.discriminators(x, group) for group in groups])  # (L, B, 1)
+        logits = self.each_logit(features.flatten(end_dim=-2))
         logit = F.logsigmoid(logits).logsumexp(dim=0) - F.logsigmoid(-logits).logsumexp(dim=0)
         return logit.view(features.shape[:-1])
 

@@ -20,7 +20,7 @@ class Effects(NamedTuple):
     @torch.no_grad()
     def of(problem: Problem, model: Model, states: list[int]) -> "Effects":
         """From logged rows, with each action's column raised and lowered, in standard units."""
-        s, a, *_ = problem.data[:: 1 + len(problem.data) // STARTS]
+        s, a, *_ = (x[:: 1 + len(x) // STARTS] for x in problem.held_out)
         steps = SIZE * torch.eye(a.shape[1], device=a.device)
         a = a + torch.stack([steps, -steps])[:, :, None]
         s, path = s.expand(*a.shape[:-1], -1).flatten(end_dim=-2), []

@@ -1,6 +1,7 @@
-"""`morec export`: the controller as an ONNX graph, with its scaling and column names inside."""
+"""`morec export`: the controller with its scaling and column names, as ONNX or as source code."""
 
-import json
+import textwrap
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,62 +12,98 @@ from morec.atomic import replacing
 from morec.data.columns import needs_float64
 from morec.errors import MorecError, require
 from morec.plant.controller import Controller
+from morec.plant.to_source import to_c, to_st
+from morec.plant.tracing import Traced, Tracing
+from morec.progress import say
 from morec.runs.folder import Run
 from morec.runs.policy import load_policy
+from morec.runs.summary import outcome_of
 
-STATELESS_VERSION, MEMORY_VERSION = 1, 2
-OPSET, IR_VERSION = 17, 8  # old enough for the runtimes on industrial computers
+STATELESS_VERSION, MEMORY_VERSION, SOURCE_VERSION = 1, 2, 1
 HOW_TO_START = (
     "Start with a memory of zeros. To take over from the action now applied, put that action in "
-    "the first entries, and 1 in the entry after them. Call the graph once per logged row, with "
-    "one reading, and pass next_memory back as memory."
+    "the first entries, and 1 in the entry after them."
+)
+HOW_TO_CALL = (
+    "Call the graph once per logged row, with one reading, and pass next_memory back as memory."
+)
+THE_CLOCK = (
+    "For the hour h, give sin(h * pi / 12) and cos(h * pi / 12), or 0 for both if it is unknown."
 )
 
 
-def export(run: Run, path: Path) -> None:
-    require("onnx", extra="onnx")
-    import onnx
-    from onnx import helper
-
-    from morec.plant.tracing import Graph, Traced
-
-    if path.suffix.lower() != ".onnx":
-        raise MorecError(f"{path} does not end in .onnx. Give a name such as policy.onnx.")
-    controller, units, xp = load_policy(run)._controller, run.units, Graph()
+def export(run: Run, path: Path, flag: bool = False) -> None:
+    """`flag` adds `outside_logs` to ONNX without a memory. The other forms always have it."""
+    if (suffix := path.suffix.lower()) not in (".onnx", ".c", ".st"):
+        raise MorecError(
+            f"{path} does not end in .onnx, .c or .st. Give a name such as policy.onnx."
+        )
+    controller, units = load_policy(run)._controller, run.units
     wide = needs_float64(*np.array(run.data.observed)) or needs_float64(
         units.action_low, units.action_high
     )
-    outer, properties = np.float64 if wide else np.float32, _properties(run, controller)
-    inputs = {"observations": len(properties["inputs"])}
-    outputs = {"actions": len(properties["outputs"])}
-    if controller.law is not None:
-        inputs["memory"] = outputs["next_memory"] = len(properties["memory"])
-        outputs["outside_logs"] = 1
-    given = [xp.astype(Traced(xp, name, outer), np.float64) for name in inputs]
-    results = (
-        controller.advance(xp, *given) if controller.law else [controller.stateless(xp, *given)]
-    )
-    types = dict.fromkeys([*inputs, *outputs], outer) | {"outside_logs": np.bool_}
-    for name, result in zip(outputs, results, strict=True):
-        xp.astype(result, types[name], out=name)
-
-    def declared(widths: dict[str, int]) -> list[Any]:
-        kinds = {name: helper.np_dtype_to_tensor_dtype(np.dtype(types[name])) for name in widths}
-        return [helper.make_tensor_value_info(x, kinds[x], ["rows", widths[x]]) for x in widths]
-
-    model = helper.make_model(
-        helper.make_graph(xp.nodes, "policy", declared(inputs), declared(outputs), xp.constants),
-        opset_imports=[helper.make_opsetid("", OPSET)],
-        ir_version=IR_VERSION,
-        producer_name="morec",
-        producer_version=morec.__version__,
-    )
-    helper.set_model_props(
-        model, {k: json.dumps(v, ensure_ascii=False) for k, v in properties.items()}
-    )
-    onnx.checker.check_model(model, full_check=True)
+    if suffix == ".onnx":
+        content = _onnx(
+            run, replace(controller, net_type=np.float32), np.float64 if wide else np.float32, flag
+        )
+    else:
+        content = _source(run, controller, suffix).encode()
+        if wide:
+            say("A column has so large an offset that a float blurs it. ONNX keeps all its digits.")
     with replacing(path) as temporary:
-        temporary.write_bytes(model.SerializeToString())
+        temporary.write_bytes(content)
+
+
+def _traced(function: Any, widths: dict[str, int], dtype: Any) -> tuple[list[Traced], list[Traced]]:
+    """The inputs and the outputs of one of the controller's functions."""
+    xp, inputs = Tracing(), [Traced("Input", x, dtype, value=name) for name, x in widths.items()]
+    results = function(xp, *(xp.astype(x, np.float64) for x in inputs))
+    return inputs, [x if x.dtype == np.bool_ else xp.astype(x, dtype) for x in results]
+
+
+def _onnx(run: Run, controller: Controller, dtype: Any, flag: bool) -> bytes:
+    require("onnx", extra="onnx")
+    from morec.plant.to_onnx import to_onnx
+
+    def stateless(xp: Any, window: Any) -> list[Any]:
+        outside = controller.outside(xp, window[..., : run.data.obs_dim])
+        return [controller.stateless(xp, window), *[outside] * flag]
+
+    properties = _properties(run, controller)
+    widths, names = {"observations": len(properties["inputs"])}, ["actions", "outside_logs"]
+    if has_memory := "memory" in properties:
+        widths["memory"] = len(properties["memory"])
+        names.insert(1, "next_memory")
+    inputs, outputs = _traced(controller.advance if has_memory else stateless, widths, dtype)
+    return to_onnx(inputs, dict(zip(names, outputs, strict=False)), properties)
+
+
+def _source(run: Run, controller: Controller, suffix: str) -> str:
+    readings, actions, interval = (
+        run.data.reading_names,
+        run.data.action_names,
+        run.data.about.interval,
+    )
+    names = {
+        "reading": readings,
+        "memory": controller.memory_names(readings, actions),
+        "action": actions,
+    }
+    _, outputs = _traced(
+        controller.advance, {x: len(names[x]) for x in ("reading", "memory")}, np.float32
+    )
+    paragraphs = [
+        f"A controller, written by morec {morec.__version__} in format version {SOURCE_VERSION}.",
+        outcome_of(run),
+        "Call it once per logged row" + f", every {interval or 0:g} seconds" * bool(interval)
+        + ", in the logs' units. The arrays of names tell each entry's meaning. The flag is raised "
+        "where a reading is missing or outside the logs. Keep IEEE arithmetic: no fast-math.",
+        HOW_TO_START,
+        *[THE_CLOCK] * bool(run.data.about.clock),
+    ]  # fmt: skip
+    about = [line for x in paragraphs for line in textwrap.wrap(x, 96)]
+    named = dict(zip(("action", "memory", "flag"), outputs, strict=True))
+    return (to_c if suffix == ".c" else to_st)(named, names, about)
 
 
 def _properties(run: Run, controller: Controller) -> dict[str, Any]:
@@ -82,7 +119,8 @@ def _properties(run: Run, controller: Controller) -> dict[str, Any]:
         "target": data.about.target or None,
         "outcome": run.result["outcome"] if run.finished else None,
     }
-    if controller.law is None:
+    properties |= {"clock": THE_CLOCK} if data.about.clock else {}
+    if not logs.has_memory:
         return properties
     names = controller.memory_names(readings, actions)
     return properties | {
@@ -91,7 +129,8 @@ def _properties(run: Run, controller: Controller) -> dict[str, Any]:
         "call_interval": interval,
         "memory": names,
         "initial_memory": [0.0] * len(names),
-        "how_to_start": HOW_TO_START,
+        "how_to_start": f"{HOW_TO_START} {HOW_TO_CALL}",
+        "min_dwell": list(logs.min_dwell),
         "max_move": list(logs.max_move),
         "integral": logs.integral,
     }

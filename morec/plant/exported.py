@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from morec.errors import MorecError, require
+from morec.plant import clock
 from morec.runs.folder import Run
 from morec.runs.policy import load_policy
 
@@ -29,6 +30,7 @@ class OnnxPolicy:
             raise MorecError(
                 f"Cannot read {path} as ONNX: {error}. Give a run folder or an exported file."
             ) from error
+        self.reads_clock = "clock" in self.about
 
     def controller(self, last_action: Any = None) -> Callable[[np.ndarray], np.ndarray]:
         """As `Policy.controller`, for rows of readings. Without a memory, the past starts at 0."""
@@ -80,6 +82,9 @@ def policy_at(path: Path, run: Run) -> Any:
         names = [*policy.about.get("inputs", ()), *policy.about.get("outputs", ())]
         names = [name for name in names if not re.search(r"\[-\d+\]$", name)]
     ours = run.data.reading_names + run.data.action_names
+    names, ours = ([x for x in own if x not in clock.NAMES] for own in (names, ours))
+    if getattr(policy, "reads_clock", False) and not (run.data.about.clock or path.is_dir()):
+        raise MorecError(f"{path} reads the time of day, and {run.folder} has none. Give its run.")
     if names and names != ours and "observation_0" not in (names[0], ours[0]):
         raise MorecError(
             f"The policy {path} has the columns {', '.join(names)}, but {run.folder} has "

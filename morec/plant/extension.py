@@ -17,13 +17,13 @@ from morec.fast.mode import running
 from morec.judge.estimate import Judge, Trial
 from morec.judge.simulation import Simulation
 from morec.paper.engine import using
+from morec.paper.sac import Actor
 from morec.plant import tracking
 from morec.plant.advice import limits_note
 from morec.plant.aims import priced
 from morec.plant.clock import clock_helps, with_clock
-from morec.plant.effects import Effects
-from morec.plant.laws import aimed_states
 from morec.plant.loop import Loop
+from morec.plant.margins import margins, warnings
 from morec.plant.moves import check_moves
 from morec.plant.objective import new_meters
 from morec.plant.problem import PlantProblem
@@ -31,7 +31,7 @@ from morec.plant.refine import Refiner
 from morec.recipe import assembly
 from morec.recipe.problem import Problem
 from morec.runs import problem as stored
-from morec.runs.extension import Extension
+from morec.runs.extension import Extension, Sections
 from morec.runs.folder import Run
 from morec.runs.parts import RunParts
 from morec.runs.stages import arrays_of, repeatably
@@ -100,9 +100,7 @@ class Plant(Extension):
             # The refiner computes its own objective, and makes its own choices.
             bare = replace(problem, reward=None, choices=())
             world = bare.around(stop, problem.limits(usual.disagreement.error))
-            dead_time = Effects.of(problem, model, aimed_states(run)).dead_time
-            actor = stored.load_candidates(run)[0]
-            learner = Refiner(actor, problem, world, config.refine, dead_time)
+            learner = Refiner(stored.load_candidates(run)[0], problem, world, config.refine)
             return learner if student is None else Distilling(learner, student)
 
         if config.refine.epochs:
@@ -114,11 +112,16 @@ class Plant(Extension):
         return None if loop is None else tracking.doubts_about_loop(run, loop)
 
     def figures(
-        self, run: Run, verdict: dict[str, Any], judge: Judge, trial: Trial
+        self, run: Run, verdict: dict[str, Any], judge: Judge, trial: Trial, actor: Actor
     ) -> dict[str, Any]:
-        return tracking.with_plant_figures(run, verdict, judge, trial)
+        verdict = tracking.with_plant_figures(run, verdict, judge, trial)
+        if not (run.data.about.has_objective and verdict["supported"]):
+            return verdict
+        with repeatably(run, "margins"):
+            found = margins(run, judge.simulation, actor, verdict["logged_return"])
+        return verdict | found | {"reason": " ".join([verdict["reason"], *warnings(found)])}
 
-    def report(self, run: Run, verdict: dict[str, Any], simulation: Simulation | None) -> list[str]:
+    def report(self, run: Run, verdict: dict[str, Any], simulation: Simulation | None) -> Sections:
         from morec.plant.report import sections
 
         return sections(run, verdict, simulation)

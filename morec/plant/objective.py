@@ -44,6 +44,10 @@ class Objective:
         self.low, self.high = (
             tensor((x - units.obs_mean[bands.columns]).clip(-1e30, 1e30)) for x in bands[1:]
         )
+        standard = (
+            (x - units.obs_mean[bands.columns]) / units.obs_scale[bands.columns] for x in bands[1:]
+        )
+        self.standard_bands = list(zip(bands.columns, *(x.tolist() for x in standard), strict=True))
         self.shift, self.scale = float(units.reward_shift), float(units.reward_scale)
         self.logged_errors = self.errors(s_next).abs().mean(dim=0) + 1e-6 * self.matrix.abs().amax(
             0

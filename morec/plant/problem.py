@@ -8,17 +8,20 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from morec.data.units import FAR
 from morec.paper.rollout import Policy, World
 from morec.paper.sac import Actor
 from morec.plant.drive import Drive, Limited
+from morec.plant.effects import Effects
 from morec.plant.law import Law
-from morec.plant.laws import law_of
+from morec.plant.laws import aimed_states, law_of
 from morec.plant.objective import Objective
 from morec.plant.replay import Replayed, Tape
 from morec.recipe.clone import Clone
 from morec.recipe.limits import Limits
 from morec.recipe.problem import Problem
 from morec.runs.folder import Run
+from morec.runs.problem import load_model
 from morec.runs.sample import on_device
 
 MOST_ROWS = 50_000
@@ -32,6 +35,7 @@ class PlantProblem(Problem):
     travel_costs: Tensor  # (A,), of a move by one in each standard column, in the objective's unit
     tape: Tape | None  # of the context and the set-point columns
     clock: list[int]  # the columns of a reading that hold the time of day
+    dead_time: int  # in control steps, if there is an objective
 
     @staticmethod
     def of(run: Run, problem: Problem) -> "PlantProblem":
@@ -46,12 +50,18 @@ class PlantProblem(Problem):
         objective = Objective(run, some) if data.about.has_objective else None
         if objective and not problem.reward:
             core |= {"reward": objective.reward, "best_reward": objective.best_reward}
-        # A switch counts as a move across the whole range.
-        costs = run.config.refine.travel_cost / data.action_dim * (1 - units.discrete / 2)
+        dead_time, cost = 0, run.config.refine.travel_cost
+        if objective:
+            dead_time = Effects.of(problem, load_model(run).to(device), aimed_states(run)).dead_time
+        # A slow plant's errors last for more steps, so its moves must cost more of them.
+        cost = 1 + dead_time / 2 if cost is None else cost
+        costs = (
+            cost / data.action_dim * np.where(units.discrete, 1 / 4, 1)
+        )  # a switch changes two by 2
         return PlantProblem(
             **core, law=_in_tensors(law_of(run), device), has_memory=logs.has_memory, tape=tape,
             objective=objective, travel_costs=on_device(costs @ units.spread, device),
-            clock=data.about.clock,
+            clock=data.about.clock, dead_time=dead_time,
         )  # fmt: skip
 
     def drive(self, actor: Actor, s: Tensor) -> Policy:
@@ -77,10 +87,16 @@ class PlantProblem(Problem):
         return unit * actions.diff(dim=0, prepend=actions[:1]).abs() @ self.travel_costs
 
     def limits(self, error: Tensor) -> Limits:
-        """With an objective, only the present reading can be out of range: a new move is not."""
+        """With an objective, only the present reading can be out of range: a new move is not.
+
+        A band vouches for all that lies between its limits and the logs.
+        """
         limits = super().limits(error)
         if self.objective is not None:
             limits.margin[self.layout.reading_dim - self.layout.set_points :] = torch.inf
+            for column, low, high in self.objective.standard_bands:
+                limits.low[column] = limits.low[column].clamp(max=low if low > -FAR else FAR)
+                limits.high[column] = limits.high[column].clamp(min=high if high < FAR else -FAR)
         return limits
 
 

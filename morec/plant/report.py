@@ -1,4 +1,4 @@
-"""What the report says of a plant: errors, travel and step responses."""
+"""What the report says of a plant: its figures, a PID beside it, margins and step responses."""
 
 from collections.abc import Iterator, Sequence
 from html import escape
@@ -9,29 +9,81 @@ from matplotlib.figure import Figure
 
 from morec.judge.simulation import Simulation
 from morec.plant.loop import Loop
-from morec.plant.responses import BAND, RESPONSE_STEPS, Response, step_responses
-from morec.plant.tracking import load_loop
+from morec.plant.pid import Loops, can_use_pid, gains_in_words, judge_pid
+from morec.plant.responses import BAND, RESPONSE_STEPS, WELL_IMITATED, Response, step_responses
+from morec.plant.tracking import LABELS, load_loop
 from morec.report.elements import image, table
 from morec.report.pictures import LOGGED, MOST_COLUMNS, NEW, grid_of, label_axes, legend
+from morec.runs.extension import Sections
 from morec.runs.folder import Run
+from morec.runs.judging import make_judge
+
+ADVICE = {
+    "better": "Try the learned controller under supervision.",
+    "unclear": "Keep the present controller for now: the logs do not show that a change would pay.",
+    "worse": "Keep the present controller: the learned one would do worse.",
+}
 
 
-def sections(run: Run, verdict: dict[str, Any], simulation: Simulation | None) -> list[str]:
-    parts, loop = [_plant_figures(verdict)], load_loop(run)
-    if loop and simulation and run.data.about.target and not run.units.choices:
-        parts += _responses(run, simulation, loop)
-    return parts
+def sections(run: Run, verdict: dict[str, Any], simulation: Simulation | None) -> Sections:
+    loop, pid, gains = load_loop(run), None, ["Gains, with times in seconds", "", "", ""]
+    if loop and simulation and can_use_pid(run) and verdict["supported"]:
+        pid = judge_pid(run, judge := make_judge(run), ["auto"])
+        fitted = loop.imitated > WELL_IMITATED and gains_in_words(Loops(run, judge).fitted(loop))
+        gains[0] = "Gains, with times in " + ("seconds" if run.data.about.interval else "rows")
+        gains[2:] = gains_in_words(pid["gains"]), fitted or "not a PID"
+    figures = _side_by_side(verdict, pid, gains) + _trusted(verdict) + _margins(verdict)
+    pictures = []
+    if loop and simulation and run.data.about.target:
+        pictures = list(_responses(run, simulation, loop))
+    return Sections(_headline(verdict, pid), figures, pictures)
 
 
-def _plant_figures(verdict: dict[str, Any]) -> str:
-    rows: list[Sequence[Any]] = []
-    for key, label in (("error", "Mean error of {}"), ("travel", "Travel of {} per row")):
-        for name, value in verdict.get(f"estimated_{key}", {}).items():
-            known = verdict["error_is_known"] if key == "error" else verdict["supported"]
-            logged = verdict[f"logged_{key}"][name]
-            rows.append(
-                (label.format(name), f"{value:.3g}" if known else "unknown", f"{logged:.3g}")
+def _headline(verdict: dict[str, Any], pid: dict[str, Any] | None) -> str:
+    """What to do, and what it would bring."""
+    advice, own = ADVICE[verdict["outcome"]], verdict
+    if pid and pid["recommended"] and pid["outcome"] == "better":
+        advice, own = (
+            f"Use a retuned PID ({gains_in_words(pid['gains'])}): it is as good as learning.",
+            pid,
+        )
+    elif verdict["outcome"] != "better" or not verdict.get("error_is_known"):
+        return advice
+    key = next(
+        (
+            x
+            for x in ("cost_per_day", "cost", "error", "percent_outside")
+            if f"estimated_{x}" in own
+        ),
+        "",
+    )
+    changes = (
+        f"{LABELS[key].format(name)} would go from {verdict[f'logged_{key}'][name]:.3g} to about "
+        f"{value:.3g}."
+        for name, value in own.get(f"estimated_{key}", {}).items()
+    )
+    return " ".join([advice, *changes])
+
+
+def _side_by_side(verdict: dict[str, Any], pid: dict[str, Any] | None, gains: list[str]) -> str:
+    rows: list[Sequence[Any]] = [gains] * bool(pid)
+    for key, label in LABELS.items():
+        for name, logged in verdict.get(f"logged_{key}", {}).items():
+            known = verdict["supported"] and (
+                key == "travel" or verdict.get("error_is_known", True)
             )
+            ours = f"{verdict[f'estimated_{key}'][name]:.3g}" if known else "unknown"
+            tuned = (
+                [f"{pid[f'estimated_{key}'][name]:.3g}" if pid["supported"] else "unknown"]
+                if pid
+                else []
+            )
+            rows.append((label.format(name), ours, *tuned, f"{logged:.3g}"))
+    header = "", "Delivered, estimated", *["Tuned PID, estimated"] * bool(pid), "Logged"
+    return table(header, rows) * bool(rows)
+
+
+def _trusted(verdict: dict[str, Any]) -> str:
     ranges = [
         f"{escape(name)} from {low:.4g} to {high:.4g}"
         if low < high
@@ -39,8 +91,29 @@ def _plant_figures(verdict: dict[str, Any]) -> str:
         for name, (low, high) in verdict.get("trusted_set_points", {}).items()
         if low <= high and verdict["supported"]
     ]
-    trusted = f"<p>The set points that the logs support: {'; '.join(ranges)}.</p>" * bool(ranges)
-    return (table(("", "Delivered, estimated", "Logged"), rows) + trusted) * bool(rows)
+    return f"<p>The set points that the logs support: {'; '.join(ranges)}.</p>" * bool(ranges)
+
+
+def _margins(verdict: dict[str, Any]) -> str:
+    if not (cases := verdict.get("margins")):
+        return ""
+    rows = [
+        [label.format(name), *(f"{case[key][name]:.3g}" for case in cases)]
+        for key, label in LABELS.items()
+        for name in cases[0].get(key, ())
+    ]
+    rows.append(["Worse than the logs", *("yes" if x["worse_than_logs"] else "no" for x in cases)])
+    at_rest, delayed = (
+        "cycles" if verdict[key] else "does not cycle"
+        for key in ("cycles_at_rest", "cycles_with_twice_the_dead_time")
+    )
+    return (
+        "<h2>Margins</h2>"
+        + table(["With", *(case["name"] for case in cases)], rows)
+        + f"<p>The model's dead time is {verdict['dead_time_rows']} rows, counted as at least one "
+        f"control step. At rest, the controller {at_rest}. With twice the dead time, it {delayed}. "
+        "Stages are not counted as cycling.</p>"
+    )
 
 
 def _responses(run: Run, judge: Simulation, loop: Loop) -> Iterator[str]:
@@ -53,15 +126,16 @@ def _responses(run: Run, judge: Simulation, loop: Loop) -> Iterator[str]:
         yield f"<h2>Step response of {escape(name)}</h2>"
         yield image(step_response(run, name, responses), "Both controllers' responses")
         rows = [
-            (label, np.abs(own.errors).mean(), own.overshoot,
+            (label, np.abs(own.wanted - own.single[:, 0]).mean(), own.overshoot,
              "never" if own.settling_steps is None else f"{own.settling_steps * per_step:g}",
-             *own.travel)
+             *own._replace(actions=own.single[:, 1:]).travel)
             for label, own in responses.items()
         ]  # fmt: skip
         yield table(("Controller", "Mean error", "Overshoot", "Settling time", *travel), rows)
         yield (
-            f"<p>Both run in the judge's model, without noise, for {RESPONSE_STEPS * per_step:g} "
-            f"{unit}. A response has settled when it stays within {BAND:.0%} of the step.</p>"
+            f"<p>Both run in the judge's model, with its noise, for {RESPONSE_STEPS * per_step:g} "
+            f"{unit}. Bold lines are the mean of many runs, and thin ones a single run. A response "
+            f"has settled when its mean stays within {BAND:.0%} of the step.</p>"
         )
 
 
@@ -81,6 +155,8 @@ def step_response(run: Run, name: str, responses: dict[str, Response]) -> Figure
         grid[0, 0].plot(time, series[:, 0], label=label, **line)
         for axes, values in zip(grid[1:, 0], series.T[1:], strict=False):
             axes.step(time, values, where="pre", **line)
+        for axes, values in zip(grid[:, 0], own.single[: len(time)].T, strict=False):
+            axes.plot(time, values, color=style[0], lw=0.6, alpha=0.7, zorder=1)
     grid[0, 0].axhline(own.wanted, color="tab:red", ls="--", lw=1, zorder=1, label="set point")
     for axes, label in zip(grid[:, 0], [name, *actions], strict=True):
         label_axes(axes, label)

@@ -1,7 +1,7 @@
 """Step responses of the delivered and the logged controller, in the judge's model."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,17 +14,19 @@ from morec.runs import problem
 from morec.runs.folder import Run
 
 SETTLING_STEPS, RESPONSE_STEPS = 200, 200
+RUNS = 16  # per member
 BAND = 0.05  # of the step, within which a response has settled
 WELL_IMITATED = 0.7
 FROM, TO = 0.25, 0.75  # of the trusted range
 
 
 class Response(NamedTuple):
-    """Of one target, in its own units, averaged over the judge's members."""
+    """Of one target, in its own units, averaged over runs in the judge's members."""
 
     wanted: float
     values: np.ndarray  # (steps + 1,)
     actions: np.ndarray  # (steps + 1, A), from the one before the step
+    single: Any = None  # (steps + 1, 1 + A), the values and the actions of one of the runs
 
     @property
     def errors(self) -> np.ndarray:
@@ -78,23 +80,29 @@ def step_responses(run: Run, judge: Simulation, loop: Loop, target: int) -> dict
         row = int(
             np.square(units.observations(readings) - units.observations(first)).sum(1).argmin()
         )
-    start, given = rows.s[row].repeat(judge.count, 1), slice(run.data.state_count, width)
+    start, given = rows.s[row].repeat(RUNS * judge.count, 1), slice(run.data.state_count, width)
     applied = units.own_actions(rows.a[row].numpy())
     controllers = {"delivered": judge.problem.drive(problem.load_actor(run), start)}
-    if loop.imitated > WELL_IMITATED:
+    if loop.imitated > WELL_IMITATED and not units.choices:
         controllers["logged, as a fitted PID"] = logged_controller(run, loop, applied)
     else:
         controllers["logged, as its clone"] = judge.problem.drive(problem.load_clone(run), start)
-    responses, world = {}, judge.noiseless()
+    responses, world = {}, judge.undisturbed(judge.noise)
     for name, act in controllers.items():
-        s, reading, values, actions = start.clone(), first.copy(), [], [applied]
+        s, reading, values, actions = (
+            start.clone(),
+            first.copy(),
+            [],
+            [np.tile(applied, (len(start), 1))],
+        )
         for step in range(-SETTLING_STEPS * (logged is not None), RESPONSE_STEPS + 1):
             if step == 0 and logged is not None:
                 reading[logged] = wanted
             s[:, given] = torch.tensor(units.observations(reading)[given])
-            values.append(units.own_observations(s[:, :width].numpy())[:, column].mean())
-            actions.append(units.own_actions((a := act(s)).numpy()).mean(axis=0))
+            values.append(units.own_observations(s[:, :width].numpy())[:, column])
+            actions.append(units.own_actions((a := act(s)).numpy()))
             s = world(s, a).s_next
         kept = slice(-RESPONSE_STEPS - 1, None)
-        responses[name] = Response(wanted, np.array(values[kept]), np.array(actions[:-1][kept]))
+        runs = np.dstack([np.array(values[kept]), np.array(actions[:-1][kept])])
+        responses[name] = Response(wanted, runs[..., 0].mean(1), runs[..., 1:].mean(1), runs[:, 0])
     return responses

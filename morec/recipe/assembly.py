@@ -61,7 +61,9 @@ def policy_learner(
     """MOREC-MOPO or MOREC-MOBILE. With no reward there is no filter, and nothing else changes."""
     rollout, anchored = config.rollout, max(config.sac.reach) > 0
     stop = soft_stop(problem, model, reward, usual, config)
-    limits = problem.limits(usual.disagreement.error) if anchored else None
+    limits = (
+        problem.limits(usual.disagreement.error) if anchored or rollout.stop_on == "range" else None
+    )
     world = problem.around(stop, limits)
     if config.sac.own_units:
         scale, shift, per_uncertainty = (

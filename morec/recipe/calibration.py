@@ -26,6 +26,14 @@ class CalibratedReward(DynamicsReward):
         self.layout = model.layout
         self.slope: Tensor = nn.Buffer(torch.tensor(1.0))
         self.shift: Tensor = nn.Buffer(torch.tensor(0.0))
+        # With --reward.clamp, each discriminator's median logit on fake rows, and on real ones.
+        self.levels = nn.Buffer(torch.zeros(2, self.count, 1, 1)) if config.clamp else None
+
+    def each_logit(self, x: Tensor) -> Tensor:
+        if self.levels is None:
+            return super().each_logit(x)
+        fake, real = self.levels
+        return (2 * (super().each_logit(x) - fake) / (real - fake).clamp(min=1e-6) - 1).clamp(-1, 1)
 
     def fit_scales(self, data: Batch) -> None:
         super().fit_scales(blind_to_set_points(data, self.layout))

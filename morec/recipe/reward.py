@@ -18,6 +18,7 @@ from morec.recipe.calibration import CalibratedReward
 from morec.recipe.model import Model, disagreement
 
 LARGE_ERROR_EMPHASIS = 3.0
+LEVEL_ROWS = 2048
 # In residual standard deviations. Narrower fakes would not teach that far-off states are worse.
 ADVERSARY_LEAST_SPREAD = 2.0
 
@@ -82,6 +83,16 @@ class ModelAwareLearner(RewardLearner):
         if unlogged:
             fake[:unlogged] = self._unlogged_steps(s[:unlogged], a)
         return [real, adversarial, fake]
+
+    @torch.no_grad()
+    def _keep(self, slot: int) -> None:
+        super()._keep(slot)
+        if self.reward.levels is not None:
+            s, a, _, s_next, _ = self.rows.sample(LEVEL_ROWS)
+            move = self.adversary.act(self.reward.inputs(torch.cat([s, a], dim=-1)))
+            real, _, fake = self.transitions(s, a, s_next, move)
+            for level, rows in zip(self.reward.levels, (fake, real), strict=True):
+                level[slot] = self.discriminator(rows).median()
 
     def _unlogged_steps(self, s: Tensor, logged: Tensor) -> Tensor:
         """Features of the model's steps under actions that are partly another row's.

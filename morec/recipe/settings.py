@@ -48,7 +48,8 @@ WITH_A_TARGET: Values = {
     "rollout.doubt_cost": (0.1, 0.05),
     "refine.epochs": 5,
 }
-WITH_A_COST: Values = {"refine.horizon": 160}  # what is stored now may pay only hours later
+# What is stored now may pay only hours later.
+WITH_A_COST: Values = {"refine.horizon": 128, "refine.updates": 28}
 MOST_POLICY_INPUTS = 64  # of a window that nobody asked for, so that a PLC can hold the weights
 TARGET_POLICY_SIZES: Values = {"sac.epochs": 6, "sac.hidden": (64, 64)}
 
@@ -97,12 +98,8 @@ def settle(config: Config, data: Transitions) -> tuple[Config, Units]:
         readings, pair = data.observations.shape[1], data.observations.shape[1] + units.action_width
         seen = max(2, 1 + (MOST_POLICY_INPUTS - readings) // pair)
         config = config.override({"logs.history": min(history, seen)})
-    if (
-        "cost" in data.about
-        and config.budget != "smoke"
-        and "refine.horizon" not in config.chosen()
-    ):
-        config = config.override(WITH_A_COST)
+    if "cost" in data.about and config.budget != "smoke":
+        config = config.override(WITH_A_COST | config.chosen())
     Windows(data, units, history, step).rows()  # refuses too long a window before any write
     if config.refine.epochs and not has_target:
         raise MorecError(
@@ -196,7 +193,7 @@ def _candidates(config: Config, evidence: Evidence, has_target: bool) -> Values:
 def _published(config: Config, task: Task | None) -> Values:
     values: Values = {}
     mopo = config.algo == "mopo"
-    if config.rollout.stop_on not in (None, "nothing"):
+    if config.rollout.stop_on not in (None, "nothing", "range"):
         values["rollout.doubt_cost"] = (DOUBT_COST_FROM_SCRATCH,)
     if task is None:
         return values

@@ -6,7 +6,10 @@ from torch import Tensor
 
 from morec.recipe.model import Model
 from morec.runs.folder import Run
-from morec.runs.sample import Stretch
+from morec.runs.problem import load_model
+from morec.runs.sample import Stretch, held_out_stretches
+
+MOST_STRETCHES = 40
 
 
 @torch.no_grad()
@@ -37,3 +40,16 @@ def forecast_stretch(run: Run, model: Model, stretch: Stretch, horizon: int) -> 
         for t in range(0, len(s), horizon)
     ]
     return [run.units.own_observations(path[:, :, 0].numpy()) for path in paths]
+
+
+def held_out_fit(run: Run, horizon: int) -> tuple[list[float], list[float]]:
+    """Each state's error in such forecasts, and 1 less that error over the state's spread."""
+    model, count, errors = load_model(run), run.data.state_count, []
+    for stretch in held_out_stretches(run)[:MOST_STRETCHES]:
+        logged = run.units.own_observations(stretch.batch.s_next[:, : run.data.obs_dim].numpy())
+        errors.append(
+            np.concatenate(forecast_stretch(run, model, stretch, horizon)).mean(axis=1) - logged
+        )
+    misses = np.sqrt(np.square(np.concatenate(errors)).mean(axis=0))
+    fits = np.where(run.units.seen, 1 - misses / run.units.obs_scale, np.nan)
+    return misses[:count].tolist(), fits[:count].tolist()

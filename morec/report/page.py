@@ -4,10 +4,13 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from morec.atomic import write_text
 from morec.judge.simulation import Simulation
 from morec.report import pictures
 from morec.report.elements import image, table
+from morec.report.forecast import held_out_fit
 from morec.runs.extension import extension_of
 from morec.runs.folder import Run
 from morec.runs.judging import make_simulation, verdict_of
@@ -18,6 +21,7 @@ body { font: 16px/1.5 system-ui, sans-serif; max-width: 56rem; margin: 2rem auto
        color: #1c1c1c; background: white; overflow-wrap: anywhere }
 img { max-width: 100% } table { border-collapse: collapse; margin: 1rem 0 }
 th, td { padding: .2rem 1.5rem .2rem 0; text-align: left; border-bottom: 1px solid #ddd }
+.headline { font-size: 1.25rem; font-weight: 600 }
 .verdict { padding: .8rem 1rem; background: #eaf2fa; border-left: 4px solid #1f77b4 }
 .verdict.doubt { background: #fdf0e6; border-color: #d95f02 }
 """
@@ -41,13 +45,15 @@ def write_report(run: Run) -> Path:
         read.append(
             ("Learned termination rule", f"{result['termination_accuracy']:.1%} right, held out")
         )
-    own = extension_of(run).report(run, verdict, simulation)
+    with repeatably(run, "report"):
+        own = extension_of(run).report(run, verdict, simulation)
     mood = "" if verdict["better"] else " doubt"
     parts = [
         f"<h1>MOREC on {escape(Path(data.name).name)}</h1>",
+        f"<p class='headline'>{escape(own.headline)}</p>" * bool(own.headline),
         f"<p class='verdict{mood}'>{escape(verdict['verdict'])}</p>",
-        *own,
-        *([] if len(own) > 1 else _behaviour(run, simulation)),
+        own.figures,
+        *(own.pictures or _behaviour(run, simulation)),
         "<h2>The return</h2>",
         _returns(result, verdict),
         "<h2>The candidates</h2>",
@@ -59,6 +65,7 @@ def write_report(run: Run) -> Path:
         "<h2>The model on data that it was not fitted to</h2>",
         f"<p>Each prediction starts at a dot and runs for up to {pictures.FORECAST_STEPS} control "
         "steps on the logged actions alone.</p>",
+        _fit(run),
         image(pictures.predictions(run), "Predicted and logged states"),
         "<h2>Learning curves</h2>",
         image(pictures.learning_curves(run), "Metrics by epoch"),
@@ -71,6 +78,18 @@ def write_report(run: Run) -> Path:
     path = run.folder / "report.html"
     write_text(path, "\n".join([head, *parts, "</html>\n"]))
     return path
+
+
+def _fit(run: Run) -> str:
+    misses, fits = held_out_fit(run, pictures.FORECAST_STEPS)
+    rows = [
+        (name, miss, f"{fit:.0%}")
+        for name, miss, fit in zip(run.data.reading_names, misses, fits, strict=False)
+        if np.isfinite(fit)
+    ]
+    return table(("State", "Root mean square error", "Fit"), rows) + (
+        "<p>A fit of 100% is exact, and one of 0% is no better than the state's mean.</p>"
+    )
 
 
 def _behaviour(run: Run, simulation: Simulation | None) -> list[str]:

@@ -21,7 +21,7 @@ CURVES = [
     ("policy", "model_reward", "Policy: reward in the model"),
     ("policy", "stopped_share", "Filter: share of rollouts stopped"),
     ("policy", "q", "Critic: mean value"),
-    ("refine", "error", "Refining: error ÷ the logs'"),
+    ("refine", "error", "Refining: loss"),
     ("policy", "return", "Return in the simulator"),
 ]
 
@@ -111,6 +111,9 @@ def policy_beside_behaviour(run: Run, judge: Simulation) -> Figure:
         label_axes(axes, name)
         if name in target and not isinstance(target[name], str):
             axes.axhline(target[name], color="tab:red", ls="--", lw=1, zorder=1, label="target")
+        for limit in run.data.about.band.get(name, ()):
+            if limit is not None:
+                axes.axhline(limit, color="tab:red", ls=":", lw=1, zorder=1, label="band")
     grid[-1, 0].set_xlabel("rows from the start")
     legend(figure, grid[0, 0])
     return figure

@@ -1,6 +1,7 @@
 """The one door from a run to `morec.plant`, for tables and controllers with a memory."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from morec.config import LogsConfig
 from morec.data.transitions import Transitions
@@ -9,7 +10,16 @@ from morec.runs.folder import Run
 if TYPE_CHECKING:
     from morec.judge.estimate import Judge, Trial
     from morec.judge.simulation import Simulation
+    from morec.paper.sac import Actor
     from morec.recipe.problem import Problem
+
+
+class Sections(NamedTuple):
+    """For the top of the report."""
+
+    headline: str = ""  # plain text
+    figures: str = ""  # HTML, as are the pictures
+    pictures: Sequence[str] = ()
 
 
 class Extension:
@@ -36,15 +46,14 @@ class Extension:
         return None
 
     def figures(
-        self, run: Run, verdict: dict[str, Any], judge: "Judge", trial: "Trial"
+        self, run: Run, verdict: dict[str, Any], judge: "Judge", trial: "Trial", actor: "Actor"
     ) -> dict[str, Any]:
         return verdict
 
     def report(
         self, run: Run, verdict: dict[str, Any], simulation: "Simulation | None"
-    ) -> list[str]:
-        """HTML for the top of the report: its figures, and then any pictures of its own."""
-        return []
+    ) -> Sections:
+        return Sections()
 
 
 def extension_for(is_table: bool, logs: LogsConfig) -> Extension:

@@ -58,9 +58,9 @@ def make_judge(run: Run) -> Judge:
         return Judge(simulation, clone, logs)
 
 
-def verdict_on(run: Run, judge: Judge, trials: Sequence[Trial], fall_back: bool) -> dict[str, Any]:
-    """For result.json, in the data's units, from the trials of the clone and the candidates."""
-    logs, own = judge.logs, in_own_units(run)
+def verdict_on(run: Run, judge: Judge, actors: Sequence[Actor], fall_back: bool) -> dict[str, Any]:
+    """For result.json, in the data's units. The first actor is the clone."""
+    logs, own, trials = judge.logs, in_own_units(run), judge.estimate(actors)
     choice = verdict.choose(trials, logs, fall_back)
     delivered, outcome = trials[choice], verdict.outcome(trials[choice], logs)
 
@@ -99,7 +99,7 @@ def verdict_on(run: Run, judge: Judge, trials: Sequence[Trial], fall_back: bool)
         against = verdict.against(delivered, trials[-1], logs)
         figures["previous"] = {"outcome": against, **returns(trials[-1])}
     figures["reason"] = reason(figures, logs.doubts)
-    figures = extension_of(run).figures(run, figures, judge, delivered)
+    figures = extension_of(run).figures(run, figures, judge, delivered, actors[choice])
     words = OUTCOMES[outcome], against_the_logs(figures), figures["reason"]
     return figures | {"verdict": " ".join(words)}
 
@@ -109,7 +109,7 @@ def deliver(run: Run) -> dict[str, Any]:
     say("Judging the candidates.")
     judge = make_judge(run)
     actors = [judge.clone, *problem.load_candidates(run)]
-    figures = verdict_on(run, judge, judge.estimate(actors), run.config.judge.fall_back)
+    figures = verdict_on(run, judge, actors, run.config.judge.fall_back)
     choice = figures["candidate"] or 0
     run.save("verdict", {"candidate": np.array([choice])}, figures)
     run.save("policy", arrays_of(actors[choice]), run.info("candidates"))
@@ -121,7 +121,7 @@ def verdict_of(run: Run) -> dict[str, Any]:
     if run.finished and not stand_ins.needed(run):
         return dict(run.info("verdict"))
     actor, judge = problem.load_actor(run), make_judge(run)
-    figures = verdict_on(run, judge, judge.estimate([judge.clone, actor]), fall_back=False)
+    figures = verdict_on(run, judge, [judge.clone, actor], fall_back=False)
     if not run.finished:
         words = "The run is unfinished, so this is its latest policy.", against_the_logs(figures)
         figures |= {"delivered": None, "reason": words[0], "verdict": " ".join(words)}

@@ -14,8 +14,9 @@ from morec.errors import MorecError
 from morec.fast import probe
 from morec.fast.mode import threads
 from morec.progress import say
+from morec.recipe.history import Layout
 from morec.recipe.settings import settle
-from morec.runs import carry_on, known
+from morec.runs import carry_on, known, minutes
 from morec.runs import reuse as reusing
 from morec.runs.extension import extension_for
 from morec.runs.folder import FORMAT_VERSION, Run
@@ -42,6 +43,14 @@ def opened(
     units = donor.units if donor else known.with_read_columns(units, data, run.functions)
     if old:
         config, units = carry_on.shortened(config, asked), carry_on.units_of(old, units)
+    timing: dict[str, float] = {}
+    if config.minutes is not None and not (run.folder / "config.json").exists():
+        kept = {*asked.chosen(), *(carry_on.SHAPES if old else ())}
+        kept |= {
+            key for key in flatten(config) if donor and key.startswith(("dynamics.", "reward."))
+        }
+        layout = Layout(len(units.obs_mean), units.action_width, config.logs.model_history)
+        config, timing = minutes.sized(config, kept, layout, len(data))
     donated = reusing.donated_stages(donor, config, described["checksum"]) if donor else []
     origin = {
         "chosen": sorted(asked.chosen()),
@@ -57,6 +66,7 @@ def opened(
             with threads(config.speed.threads):
                 machine = asdict(probe.choose(config))
             record = {"versions": _versions(), "settings": flatten(config), "machine": machine}
+            record |= {"timing": timing} if timing else {}
             run.begin(record | origin | {"data": described, "units": units.to_json()})
             say(f"Training on {data.name} ({len(data):,} rows, {data.kind} data) in {run.folder}.")
             for note in data.notes:

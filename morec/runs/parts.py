@@ -26,7 +26,7 @@ from morec.recipe.problem import Problem
 from morec.recipe.reward import ModelAwareLearner
 from morec.recipe.soft_stop import Usual
 from morec.recipe.terminals import learn_termination
-from morec.runs import carry_on, problem
+from morec.runs import carry_on, minutes, problem
 from morec.runs.folder import Run
 from morec.runs.sample import Split, layout_of
 from morec.runs.stages import Stages, arrays_of
@@ -48,6 +48,9 @@ class RunParts(Parts):
             with self._meanwhile(self._fit_clone):
                 self._fit_termination("termination", problem.load_model)
             with self._meanwhile(self._fit_judge):
+                if self.stages.deadline is not None:
+                    minutes.give_the_policy_the_rest(self.run, self.stages.deadline, make_learner)
+                    self.config = self.run.config
                 self.stages.run(stage, make_learner, stored_as="candidates")
             return problem.load_candidates(self.run)[-1]
         with self._meanwhile(self._fit_clone) if stage == "reward" else nullcontext():

@@ -20,7 +20,7 @@ from morec.errors import MorecError, require
 from morec.fast import probe
 from morec.fast.mode import running, threads
 from morec.paper.algorithm import morec
-from morec.runs import judging, known, opening, problem
+from morec.runs import judging, known, minutes, opening, problem
 from morec.runs.extension import extension_for, extension_of
 from morec.runs.folder import METRICS_FILES, Run
 from morec.runs.parts import RunParts
@@ -57,6 +57,7 @@ def train(
     replace what would be learned. `callback(stage, epoch, metrics)` is called after every epoch.
     """
     data, config = load_dataset(data), config or Config()
+    started = time.monotonic()
     if tensorboard:
         require("tensorboard", extra="tensorboard")
     if callback is not None and not callable(callback):
@@ -81,7 +82,8 @@ def train(
         if run.finished:
             return run
         callbacks = [callback, stack.enter_context(tensorboard_of(run)) if tensorboard else None]
-        stages = Stages(run, [x for x in callbacks if x], partial(_curve, run, simulator))
+        curve, deadline = partial(_curve, run, simulator), minutes.deadline_of(run, started)
+        stages = Stages(run, [x for x in callbacks if x], curve, deadline)
         with on_machine(run):
             extension, split = extension_of(run), split_data(run, data)
             save_sample(run, data, split)
@@ -104,6 +106,7 @@ def default_folder(data: Transitions, config: Config, start_from: Folder | None 
     name = re.sub(r"[^\w.-]+", "-", Path(data.name).stem).strip("-.") or "data"
     method = config.algo if config.plain else f"morec-{config.algo}"
     method += "" if config.filter or config.plain else "-no-filter"
+    method += f"-{config.minutes:g}min" if config.minutes else ""
     method += "" if config.recipe == Config(budget=config.budget).recipe else f"-{config.recipe}"
     return Path("runs") / f"{name}-{method}-{config.budget}-seed{config.seed}"
 

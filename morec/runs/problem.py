@@ -87,8 +87,10 @@ def fit_clone(run: Run, train: Rows, held_out: Rows) -> Actor:
     config, layout = run.config, layout_of(run)._replace(history=run.config.logs.history)
     clone = Clone(layout.obs_dim, layout.action_dim, config.sac.hidden)
     clone.load_state_dict(carry_on.clone(run) or clone.state_dict())
-    unread = layout.past_actions if config.logs.integral else []
     steps, choices = config.judge.clone_steps, run.units.choices
+    past = np.reshape(np.array(layout.past_actions, int), (-1, layout.action_dim))
+    continuous = ~run.units.discrete @ run.units.spread > 0
+    unread = past[:, continuous].ravel().tolist() if config.logs.integral else []
     return clone_policy(clone, train, held_out[:], steps, unread, choices)
 
 

@@ -33,8 +33,8 @@ def _differences(donor: Run, stage: str, config: Config, checksum: str) -> list[
 
 
 def with_settings_of(donor: Run, config: Config) -> Config:
-    """An earlier format had other defaults. Its fitted parts' settings stand in for ours."""
-    if donor.format_version == FORMAT_VERSION:
+    """An earlier format, or --minutes, gave other settings. The fitted parts' stand in for ours."""
+    if donor.format_version == FORMAT_VERSION and donor.config.minutes is None:
         return config
     theirs = {
         k: v for k, v in flatten(donor.config).items() if k.startswith(SHARED_STAGES["reward"])

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, TypeVar
 
 import numpy as np
@@ -65,6 +66,7 @@ class Stages:
     folder: Run
     callbacks: Sequence[Callback] = ()
     observe: Callable[[str, Any, int], Metrics] = lambda stage, learner, epoch: {}  # more metrics
+    deadline: float | None = None  # of --minutes, on the monotonic clock
 
     def engine(self) -> Engine:
         return Engine() if self.folder.config.exact else FastEngine()
@@ -108,7 +110,11 @@ class Stages:
                 for callback in self.callbacks:
                     callback(stage, len(rows), dict(rows[-1]))
                 latest |= metrics
-                report(len(rows), "  ".join(f"{k} {latest[k]:.4g}" for k in SHOWN if k in latest))
+                notes = [f"{k} {latest[k]:.4g}" for k in SHOWN if k in latest]
+                if self.deadline is not None:
+                    left = timedelta(seconds=round(max(0, self.deadline - time.monotonic())))
+                    notes.insert(0, f"({left} for the whole run)")
+                report(len(rows), "  ".join(notes))
 
     def _diverged(self, stage: str, learner: Any, epoch: int) -> None:
         event = f"Training diverged in epoch {epoch + 1} of the {stage} stage."

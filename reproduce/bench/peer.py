@@ -23,14 +23,18 @@ from reproduce.shared.common import RESULTS, hardware, run_script
 
 
 def train_peer(data: morec.Transitions, seconds: float, seed: int) -> tuple[Callable, int]:
-    """The last policy and its count of updates, with TD3+BC's published settings."""
+    """The last policy and its count of updates: TD3+BC, or CQL for a discrete action.
+
+    Both have d3rlpy's default settings, which are the published ones.
+    """
     try:
         import d3rlpy
     except ImportError as error:
         raise MorecError(f"{error}. Install d3rlpy elsewhere, and put it on PYTHONPATH.") from error
     began = time.monotonic()
     d3rlpy.seed(seed)
-    half = max(1.0, float(np.abs(data.actions).max()))
+    discrete = bool(data.about.get("discrete"))
+    half = 1 if discrete else max(1.0, float(np.abs(data.actions).max()))
     episodes = []
     for rows in np.split(np.arange(len(data)), data.episode_starts[1:]):
         ended = bool(data.terminals[rows[-1]])
@@ -43,7 +47,8 @@ def train_peer(data: morec.Transitions, seconds: float, seed: int) -> tuple[Call
     scaler = d3rlpy.preprocessing.StandardObservationScaler(
         data.observations.mean(axis=0), data.observations.std(axis=0)
     )
-    peer = d3rlpy.algos.TD3PlusBCConfig(observation_scaler=scaler).create()
+    method = d3rlpy.algos.DiscreteCQLConfig if discrete else d3rlpy.algos.TD3PlusBCConfig
+    peer = method(observation_scaler=scaler).create()
     peer.build_with_dataset(buffer)
     while time.monotonic() - began < seconds:
         peer.update(buffer.sample_transition_batch(peer.batch_size))

@@ -15,7 +15,7 @@ import torch
 
 import morec
 from morec.atomic import write_json
-from morec.judge.verdict import supported
+from morec.judge.verdict import choose, outcome, supported
 from morec.runs import judging, problem
 from morec.runs.folder import Run
 from morec.runs.policy import Policy
@@ -74,7 +74,7 @@ def measure(name: str, seed: int, args: argparse.Namespace) -> dict[str, Any]:
     truth = true_returns(run, system, own | others, args.work / f"{tag}-truth.json")
     judge, in_units = judging.make_judge(run), judging.in_own_units(run)
     trials = judge.estimate([judge.clone, *candidates])
-    verdict = judging.verdict_on(run, judge, trials, run.config.judge.fall_back)
+    choice = choose(trials, judge.logs, run.config.judge.fall_back)
     estimates = {
         key: (in_units(trial.low), in_units(trial.high), supported(trial, judge.logs))
         for key, trial in zip(own, trials, strict=True)
@@ -85,9 +85,9 @@ def measure(name: str, seed: int, args: argparse.Namespace) -> dict[str, Any]:
         "seed": seed,
         "budget": args.budget,
         "hardware": hardware(),
-        "logged_return": verdict["logged_return"],
-        "delivered": list(own)[verdict["candidate"] or 0],
-        "outcome": verdict["outcome"],
+        "logged_return": in_units(judge.logs.mean_return),
+        "delivered": list(own)[choice],
+        "outcome": outcome(trials[choice], judge.logs),
         "policies": {
             key: {"true": round(truth[key], 2), "low": round(low, 2), "high": round(high, 2)}
             | {"supported": is_supported}

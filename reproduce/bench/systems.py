@@ -52,7 +52,10 @@ def side_by_side(make: Callable[[], gymnasium.Env], episodes: int) -> Callable[[
         space: Any = envs[0].action_space
         readings = np.array([env.reset(seed=FIRST_SEED + i)[0] for i, env in enumerate(envs)])
         for _ in range(rows):
-            actions = np.clip(act(readings), space.low, space.high).astype(space.dtype)
+            actions = act(readings).reshape(episodes, *space.shape)
+            actions = (actions.clip(space.low, space.high) if space.shape else actions).astype(
+                space.dtype
+            )
             for i in sorted(alive):
                 readings[i], reward, terminated, truncated, _ = envs[i].step(actions[i])
                 total += float(reward)
@@ -120,27 +123,32 @@ def _land(x: Array) -> Array:
     return np.array([heuristic(lander, row) for row in x])
 
 
+def record(
+    env_id: str, act: Callable[[Array, np.random.Generator, Any], Any], rows: int, seed: int = 0
+) -> dict[str, Array]:
+    """`act` takes a reading, a generator and the action space."""
+    env, rng, steps = make_gym_env(env_id), np.random.default_rng(seed), []
+    now, _ = env.reset(seed=seed)
+    for _ in range(rows):
+        following, reward, ended, cut, _ = env.step(action := act(now, rng, env.action_space))
+        steps.append((now, action, reward, following, ended, cut and not ended))
+        now = env.reset()[0] if ended or cut else following
+    names = "observations", "actions", "rewards", "next_observations", "terminals", "timeouts"
+    return dict(zip(names, map(np.array, zip(*steps, strict=True)), strict=True))
+
+
 def _gym(env_id: str, reference: tuple[float, float], rule: Act | None, noisy: bool) -> System:
     """Its logs are of random actions, or if `noisy` of the rule plus noise of spread 1."""
 
-    def record() -> dict[str, Array]:
-        env, rng, rows = make_gym_env(env_id), np.random.default_rng(0), []
-        space: Any = env.action_space
-        now, _ = env.reset(seed=0)
-        for _ in range(RECORDED_ROWS):
-            action = rng.uniform(space.low, space.high)
-            if rule and noisy:
-                action = rule(now[None])[0] + rng.normal(size=space.shape)
-            action = np.clip(action, space.low, space.high).astype(space.dtype)
-            following, reward, ended, cut, _ = env.step(action)
-            rows.append((now, action, reward, following, ended, cut and not ended))
-            now = env.reset()[0] if ended or cut else following
-        names = "observations", "actions", "rewards", "next_observations", "terminals", "timeouts"
-        return dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+    def act(now: Array, rng: np.random.Generator, space: Any) -> Array:
+        action = rng.uniform(space.low, space.high)
+        if rule and noisy:
+            action = rule(now[None])[0] + rng.normal(size=space.shape)
+        return np.clip(action, space.low, space.high).astype(space.dtype)
 
     def load(samples: Path, recorded: Path) -> morec.Transitions:
         if not (path := recorded / f"{env_id}.npz").exists():
-            write_arrays(path, record())
+            write_arrays(path, record(env_id, act, RECORDED_ROWS))
         return morec.load_dataset(path, "none")
 
     truth = side_by_side(partial(make_gym_env, env_id), 50)

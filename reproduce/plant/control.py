@@ -1,7 +1,6 @@
 """Learns a controller from each plant's ordinary logs, and runs its export in the true plant."""
 
 import argparse
-import json
 import time
 from collections.abc import Sequence
 from functools import cache
@@ -11,15 +10,17 @@ from typing import Any
 import numpy as np
 
 import morec
-from morec.atomic import write_json
 from morec.plant.export import export
 from morec.plant.exported import OnnxPolicy
+from morec.plant.pid import judge_pid
+from morec.runs.judging import make_judge
 from morec.scoring.tables import FORMATS, Table
 from reproduce.plant.loops import LOOPS, Loop, Start
 from reproduce.plant.tuning import linear_twin, mean_errors, tuned_gains
-from reproduce.shared.common import RESULTS, hardware, run_script
+from reproduce.shared.common import measurements, run_script
 
 TEST_ROWS, TEST_EPISODES, TEST_SEED = 400, 100, 12345
+PID_SHARES = 0, 0.3, 0.6, 1, 1.2
 OFFSET_ROWS, GAINS = 1000, (0.8, 1.2)
 
 
@@ -66,23 +67,45 @@ def steady_offset(loop: Loop, start: Start) -> float:
 def references(name: str) -> dict[str, Any]:
     loop = LOOPS[name]
     gains = {"logged": np.array(loop.logged_gains), "tuned": tuned_gains(loop)}
-    return {kind: tested(loop, loop.pi(own)) for kind, own in gains.items()}
+    return {
+        kind: tested(loop, loop.pi(own)) | {"gains": own.tolist()} for kind, own in gains.items()
+    }
 
 
-def measure(name: str, config: morec.Config, folder: Path) -> dict[str, Any]:
-    loop = LOOPS[name]
-    data, began = load_logs(loop, folder / "logs", config.seed), time.monotonic()
-    run = morec.train(data, config.override(limits_of(loop)), folder / "run")
+def estimated_pids(name: str, run: Any) -> list[dict[str, float]]:
+    """Five PI controllers, from the logged gains to beyond the tuned ones, and the judge's view."""
+    loop, judge, found = LOOPS[name], make_judge(run), []
+    logged, tuned = (np.array(references(name)[kind]["gains"]) for kind in ("logged", "tuned"))
+    for share in PID_SHARES:
+        p, i = gains = logged * np.abs(tuned / logged) ** share
+        pid = judge_pid(run, judge, [f"{loop.actions[0]}={p},{p / i}"])
+        truth = tested(loop, loop.pi(gains), as_logged=True)["error"]
+        found.append({"estimated": sum(pid["estimated_error"].values()), "true": truth})
+    return found
+
+
+def trained(name: str, seed: int, args: argparse.Namespace) -> tuple[morec.Transitions, Any]:
+    folder, config = (
+        args.work / f"{name}-{args.budget}-seed{seed}",
+        morec.Config(budget=args.budget, seed=seed),
+    )
+    data = load_logs(LOOPS[name], folder / "logs", seed)
+    return data, morec.train(
+        data, config.override(limits_of(LOOPS[name]) | {"speed.threads": 1}), folder / "run"
+    )
+
+
+def measure(name: str, seed: int, args: argparse.Namespace) -> dict[str, Any]:
+    began, loop = time.monotonic(), LOOPS[name]
+    data, run = trained(name, seed, args)
+    folder = run.folder.parent
     seconds = max(time.monotonic() - began, run.result["seconds"])
     export(run, folder / "policy.onnx")
     start = OnnxPolicy(folder / "policy.onnx").controller
     # The engineer knows the trip's limit too, and tunes to keep clear of it.
     engineers = tuned_gains(linear_twin(loop, data))
     return {
-        "format_version": 1,
         "plant": name,
-        "seed": config.seed,
-        "hardware": hardware(),
         "rows": len(data),
         "seconds": seconds,
         "step": run.config.logs.step,
@@ -90,7 +113,10 @@ def measure(name: str, config: morec.Config, folder: Path) -> dict[str, Any]:
         "morec_at_logged_levels": tested(loop, start, as_logged=True),
         "engineer": tested(loop, loop.pi(engineers)),
         **references(name),
-        "result": run.result,
+        **({"pids": estimated_pids(name, run)} if len(loop.actions) == 1 else {}),
+        "result": {
+            key: run.result[key] for key in ("outcome", "estimated_error", "error_is_known")
+        },
     }
 
 
@@ -114,11 +140,10 @@ def tables(records: Sequence[dict[str, Any]]) -> list[Table]:
 
         errors = [np.mean(each(kind, "error")) for kind in ("logged", "tuned", "engineer", "morec")]
         gaps = ", ".join(f"{gap_closed(record):.0%}" for record in own)
-        ratios = [
-            ", ".join(_estimate_over_truth(record, kind) for record in own)
-            for kind in ("morec", "morec_at_logged_levels")
-        ]
-        scores.append([name, *(f"{error:.3g}" for error in errors), gaps, *ratios])
+        ratios = ", ".join(_estimate_over_truth(record, "morec_at_logged_levels") for record in own)
+        pids = [x["estimated"] / x["true"] for record in own for x in record.get("pids", ())]
+        close = f"{sum(1 / 1.3 <= x <= 1.3 for x in pids)} of {len(pids)}" * bool(pids)
+        scores.append([name, *(f"{error:.3g}" for error in errors), gaps, ratios, close])
         travel = [np.mean(each(kind, "travel")) for kind in ("logged", "tuned", "morec")]
         noise = np.hypot(loop.noise, loop.resolution / 12**0.5)
         checks.append([
@@ -130,7 +155,7 @@ def tables(records: Sequence[dict[str, Any]]) -> list[Table]:
             f"{max(record['seconds'] for record in own):.0f}",
         ])  # fmt: skip
     first = ["logged PI", "tuned PI", "engineer's PI", "MOREC", "gap closed", "estimate ÷ truth"]
-    first += ["the same at logged levels"]
+    first += ["PIDs estimated within a factor of 1.3"]
     second = [
         "travel: logged, tuned, MOREC",
         "largest move",
@@ -141,22 +166,7 @@ def tables(records: Sequence[dict[str, Any]]) -> list[Table]:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--run", action="store_true", help="train what has no result yet")
-    parser.add_argument("--plants", nargs="+", choices=LOOPS, default=list(LOOPS))
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--budget", choices=["smoke", "quick"], default="quick")
-    parser.add_argument("--results", type=Path, default=Path("out/control"), help="for results")
-    parser.add_argument("--work", type=Path, default=Path("runs/control"), help="for run folders")
-    args, records = parser.parse_args(arguments), []
-    for name in args.plants:
-        for seed in args.seeds:
-            tag = f"{name}-{args.budget}-seed{seed}"
-            paths = [folder / f"{tag}.json" for folder in (args.results, RESULTS / "control")]
-            if args.run and not paths[0].exists():
-                config = morec.Config(budget=args.budget, seed=seed).override({"speed.threads": 1})
-                write_json(paths[0], measure(name, config, args.work / tag))
-            records += [json.loads(x.read_text(encoding="utf-8")) for x in paths if x.exists()][:1]
+    records = measurements(__doc__, "control", [*LOOPS], measure, arguments)
     print(*map(FORMATS["markdown"], tables(records)), sep="\n\n")
 
 

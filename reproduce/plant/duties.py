@@ -26,7 +26,7 @@ class Duty:
     others: dict[str, Start]  # the logged controller, and a good classical one
 
 
-def _table(names: str, seconds: float, *columns: Array) -> pd.DataFrame:
+def table_of(names: str, seconds: float, *columns: Array) -> pd.DataFrame:
     table = pd.DataFrame(
         np.column_stack([x[:, 0] for x in columns]).round(4), columns=names.split()
     )
@@ -63,7 +63,7 @@ def _pi(gain: float, rows: float, error: Callable[[Array], Array], most: float =
 def _building_logs(seed: int) -> pd.DataFrame:
     record = {key: x[:, None] for key, x in building.logged(seed).items()}
     columns = record["readings"][..., :4].round(2), record["actions"].round(1), record["kW"]
-    return _table("room outside sun price heat kW", 900, *columns)
+    return table_of("room outside sun price heat kW", 900, *columns)
 
 
 def _building_tested(start: Start) -> Figures:
@@ -142,15 +142,21 @@ def _best_levels() -> Array:
     """A wanted level for each hour, optimised in the true plant."""
 
     def cost(population: Array) -> Array:
-        start = _by_the_hour(population.repeat(2, axis=1))
-        readings, _, power, level = run_tower(start, WEEK, 2 * population.shape[1], 1)
+        start = _by_the_hour(population.repeat(4, axis=1))
+        readings, _, power, level = run_tower(start, WEEK, 4 * population.shape[1], 1)
         outside = abs(level - level.clip(TOWER_BAND[0] + 1, TOWER_BAND[1] - 1))
-        return (readings[..., 2] * power + 3 * outside).mean(axis=0).reshape(-1, 2).mean(axis=1)
+        return (readings[..., 2] * power + 10 * outside).mean(axis=0).reshape(-1, 4).mean(axis=1)
 
     options: dict[str, Any] = {"vectorized": True, "updating": "deferred", "polish": False}
     return differential_evolution(
         cost, [(25, 95)] * 24, popsize=5, maxiter=150, rng=0, tol=0, **options
     ).x
+
+
+def _tower_logs(seed: int) -> pd.DataFrame:
+    return table_of(
+        "level demand price pumps kW", 900, *run_tower(_operators(seed), 8 * WEEK, 1, seed)[:3]
+    )
 
 
 def _tower_tested(start: Start) -> Figures:
@@ -199,6 +205,11 @@ def _pi_and_hysteresis(gain: float, rows: float, band: float) -> Start:
         return act
 
     return start
+
+
+def _chiller_logs(seed: int) -> pd.DataFrame:
+    columns = run_chiller(_pi_and_hysteresis(40, 60, 1.2), 8000, 1, seed)[:2]
+    return table_of("level water draw level_sp water_sp valve stage", 30, *columns)
 
 
 def _chiller_tested(start: Start) -> Figures:
@@ -253,7 +264,7 @@ def level_logs(seed: int, rows: int = 8000, **changes: Any) -> pd.DataFrame:
 
         return act
 
-    return _table("level feed wanted valve", 10, *run_level(start, rows, 1, seed, **changes)[:2])
+    return table_of("level feed wanted valve", 10, *run_level(start, rows, 1, seed, **changes)[:2])
 
 
 def _level_tested(start: Start) -> Figures:
@@ -277,7 +288,7 @@ DUTIES = {
         {"logged": lambda _: building.occupants(1), "a schedule": _schedule},
     ),
     "tower": Duty(
-        lambda seed: _table("level demand price pumps kW", 900, *run_tower(_operators(seed), 8 * WEEK, 1, seed)[:3]),
+        _tower_logs,
         {"state": "level", "context": ["demand", "price"], "action": "pumps", "discrete": "pumps",
          "band": {"level": TOWER_BAND}, "cost": "price*kW"},
         {"logs.min_dwell": {"pumps": 4}},
@@ -285,7 +296,7 @@ DUTIES = {
         {"logged": _operators(1), "a tuned schedule": lambda x: _by_the_hour(_best_levels())(x)},
     ),
     "chiller": Duty(
-        lambda seed: _table("level water draw level_sp water_sp valve stage", 30, *run_chiller(_pi_and_hysteresis(40, 60, 1.2), 8000, 1, seed)[:2]),
+        _chiller_logs,
         {"state": ["level", "water"], "context": "draw", "action": ["valve", "stage"],
          "discrete": "stage", "target": {"level": "level_sp", "water": "water_sp"}},
         {"logs.max_move": {"valve": 15, "stage": 1}, "logs.integral": True,

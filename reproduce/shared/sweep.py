@@ -34,6 +34,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "stop-only": {"rollout.select": "random"},
     "disagreement": {"filter": False, "rollout.stop_on": "disagreement"},
     "no-filter": {"filter": False},
+    "range-stop": {"filter": False, "rollout.stop_on": "range"},
     "ensemble-mean": {"filter": False, "rollout.select": "mean"},
     # As many model steps as the quick budget's 128 rollouts of 100.
     "short-rollouts": {"filter": False, "rollout.horizon": 5, "rollout.starts": 2560},
@@ -90,6 +91,8 @@ class Group:
         ]
 
     def minutes(self) -> float:
+        if "minutes" in self.changes:
+            return 1.2 * float(self.changes["minutes"]) * len(self.missing())
         fit, policy = MINUTES[self.budget]
         usual = morec.Config(budget=self.budget).sac.epochs  # type: ignore[arg-type]
         length = float(self.changes.get("sac.epochs", usual)) / usual

@@ -1,5 +1,6 @@
 """Rows in other orders, layouts and conventions. The files' expected values are model-labelled."""
 
+import gzip
 import json
 import os
 import shlex
@@ -14,6 +15,8 @@ from hypothesis import strategies as st
 
 import morec
 from morec import atomic
+from morec.data import unpack
+from morec.plant.tables import together
 
 FOLDER = Path(__file__).parent / "layouts"
 CASES = {case["args"][0]: case for case in json.loads((FOLDER / "cases.json").read_text())}
@@ -115,3 +118,64 @@ def test_a_controller_that_begins_at_rest_is_not_taken_for_a_filler_row():
     data = morec.load_dataset(rows | {"rewards": rewards, "timeouts": logs["timeouts"]})
     assert data.next_observations == pytest.approx(data.observations + 0.2 * data.actions, abs=1e-5)
     assert data.rewards == pytest.approx(-np.abs(data.next_observations).sum(axis=1), abs=1e-5)
+
+
+@pytest.mark.parametrize("late", [["u", "v", "r"], ["r"]])
+def test_actions_and_rewards_in_the_row_that_they_led_to_are_moved_up(late):
+    frame = table(10).drop(columns=["next_x", "next_y", "t"]).assign(r=lambda x: -x.u.abs())
+    shifted = frame.assign(**frame.groupby("unit")[late].shift(fill_value=0))
+    clean, read = (morec.load_dataset(x, **ROLES, episode="unit") for x in (frame, shifted))
+    assert transitions(read) == transitions(clean) and "moved up" in " ".join(read.notes)
+    kept = morec.load_dataset(shifted, **ROLES, episode="unit", late="none")
+    assert kept.rewards[0] == 0 and "moved up" not in " ".join(clean.notes + kept.notes)
+
+
+@given(st.floats(0.1, 3), st.floats(0, 0.2), st.floats(0, 1))
+def test_a_controllers_answer_is_never_taken_for_a_late_action(gain, reset, memory):
+    rng, y, integral, rows = np.random.default_rng(0), 0.0, 0.0, []
+    for _ in range(300):
+        rows.append((y, u := integral - gain * y))
+        y, integral = memory * y + 0.1 * u + rng.normal(), integral - reset * y
+    data = morec.load_dataset(
+        pd.DataFrame(rows, columns=["y", "u"]), state="y", action="u", target="y=0"
+    )
+    assert data.actions[:, 0] == pytest.approx(np.array(rows)[:-1, 1], rel=1e-5)
+
+
+@pytest.mark.parametrize("fault", ["", "gap", "word", "reversed", "cut", "units", "empty"])
+def test_many_files_read_as_they_do_one_by_one(tmp_path, monkeypatch, fault):
+    frame = table(30)[["t", "x", "y", "u", "v", "r"]].round(3).astype(str)
+    for index in range(30):
+        own = frame[index * STEPS :][:STEPS].copy()
+        if index == 7:
+            own.iloc[5, 1] = {"gap": "", "word": "Bad Input"}.get(fault, own.iloc[5, 1])
+            own = own[::-1] if fault == "reversed" else own[:0] if fault == "empty" else own
+        text = own.to_csv(index=False, lineterminator="\n")
+        text = text.replace("\n", "\ns,m,m,N,N,J\n", fault == "units")
+        (tmp_path / f"{index:02}.csv").write_text(
+            text[:-9] if (fault, index) == ("cut", 7) else text
+        )
+    quick = morec.load_dataset(tmp_path, **ROLES, time="t")
+    monkeypatch.setattr(together, "FEWEST_FILES", 1000)
+    slow = morec.load_dataset(tmp_path, **ROLES, time="t")
+    assert quick.checksum == slow.checksum and len(slow.episode_starts) >= 29
+    assert set(quick.notes) <= set(slow.notes) and (fault == "units" or quick.notes == slow.notes)
+
+
+def test_roles_that_the_rows_do_not_tell_are_left_open(tmp_path, capsys):
+    walks = np.random.default_rng(0).normal(size=(500, 3)).cumsum(axis=0)
+    pd.DataFrame(walks, columns=["north", "east", "west"]).to_csv(
+        path := tmp_path / "x.csv", index=False
+    )
+    found = json.loads(cli(capsys, "inspect", path, "--json"))
+    assert found["suggested_command"] is None and found["columns"] == ["north", "east", "west"]
+    assert "--state STATE --action ACTION" in found["roles_left_open"]
+
+
+def test_an_oversized_gzip_is_refused_from_its_beginning(tmp_path, monkeypatch):
+    monkeypatch.setattr(unpack, "CHUNK", 2**16)
+    monkeypatch.setattr(unpack, "MOST_BYTES", 2**22)
+    member = gzip.compress(np.random.default_rng(0).bytes(2**16).hex().encode())
+    (path := tmp_path / "x.csv.gz").write_bytes(30 * member + b"damage" * 10**6 + member)
+    with pytest.raises(morec.MorecError, match="bytes or more unpacked"):
+        morec.load_dataset(path)

@@ -17,11 +17,11 @@ from morec.config import LogsConfig
 from morec.data.ends import ends_are_trips
 from morec.data.units import Units
 from morec.paper.rollout import Step
+from morec.plant.advice import LEAST_EVIDENCE
 from morec.plant.exported import OnnxPolicy
 from morec.plant.loop import Loop
 from morec.plant.replay import Replayed, Tape
 from morec.plant.responses import Response
-from morec.plant.tracking import LEAST_EVIDENCE
 from morec.runs import problem, sample
 from morec.runs.folder import Run
 from morec.runs.policy import Policy
@@ -211,14 +211,16 @@ def test_a_fixed_controller_at_one_set_point_supports_no_conclusion(name, tmp_pa
     assert "Log a step test" in result["verdict"] and loop.actions[0] in result["verdict"]
 
 
-def test_rollouts_replay_the_logged_disturbance_and_turn_back_at_an_episodes_end():
-    tape = Tape.of(torch.tensor([0.0, 1, 2, 3, 10, 11])[:, None], torch.tensor([4, 2]), 1, 1, 0)
-    world = Replayed(lambda s, a: Step(a, s, a, a, a, a), tape)
-    s, seen = torch.tensor([[7.0, 0, 0], [7, 10, 8]]), []
-    for _ in range(6):
-        seen.append((s := world(s, torch.zeros(2)).s_next)[:, 1])
-    assert torch.stack(seen).T.tolist() == [[1, 2, 3, 3, 2, 1], [11, 11, 10, 10, 11, 11]]
-    assert tape.placed(torch.tensor([[7.0, 2.1]]))[0, -1] in (2, 5)
+def test_rollouts_replay_the_logged_disturbance_and_leap_to_a_similar_place_at_its_end():
+    values = torch.tensor([0.0, 1, 2, 3, 4, 5, 5.1, 6, 7, 0.9])[:, None]
+    world = Replayed(
+        lambda s, a: Step(a, s, a, a, a, a), tape := Tape.of(values, torch.tensor([6, 4]), 1, 1, 0)
+    )
+    s, seen = torch.tensor([[7.0, 3, 3]]), []
+    for _ in range(7):
+        seen.append(float((s := world(s, torch.zeros(1)).s_next)[0, 1]))
+    assert seen == pytest.approx([4, 5, 6, 7, 0.9, 2, 3])
+    assert tape.placed(torch.tensor([[7.0, 2.1]]))[0, -1] == 2
 
 
 @pytest.mark.parametrize(
@@ -266,7 +268,7 @@ def test_from_pi_logs_it_tracks_better_and_does_not_trip(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--target room=wanted --max-move pump=3", "no action"),
+        ("--target room=wanted --max-move pump=3", "not a --action"),
         ("--target room=wanted --max-move valve=-3", "positive number"),
         ("--target room=wanted --max-move valve", "positive number"),
         ("--reward outside --integral", "Add --target"),

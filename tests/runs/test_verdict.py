@@ -134,8 +134,7 @@ def steady(run, throttle):
 
 
 def verdict(run, judge, candidates, fall_back=True):
-    trials = judge.estimate([judge.clone, *candidates])
-    return judging.verdict_on(run, judge, trials, fall_back)
+    return judging.verdict_on(run, judge, [judge.clone, *candidates], fall_back)
 
 
 def test_a_policy_that_exploits_the_model_is_not_picked(narrow_run):

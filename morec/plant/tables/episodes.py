@@ -1,7 +1,7 @@
 """From a sheet to transitions. Two rows form a transition only if nothing is missing between."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,15 +31,20 @@ class Part:
     notes: list[str]
 
 
-def transitions(sheet: Sheet, spec: TableSpec) -> Part:
+def transitions(sheet: Sheet, spec: TableSpec) -> list[Part]:
+    """One part for each of the sheet's files."""
     if sheet.cells.empty:
         for name in spec.columns():
             sheet.column(name)
         sheet.notes.append(f"{sheet.name} has a header, but no data rows.")
-    nexts = [next_column(sheet, name) for name in spec.state]
+    nexts = [str(next_column(sheet, name) or "") for name in spec.state]
     if all(nexts) and not set(nexts) & set(spec.observed()):
-        return _whole_transitions(sheet, spec, [str(name) for name in nexts])
-    log, sheet = _log(sheet, spec)
+        logs = _logs(sheet, replace(spec, context=(*spec.context, *nexts)))
+        return [_whole_transitions(log, own, spec, nexts) for log, own in logs]
+    return [_rows_in_turn(log, own, spec) for log, own in _logs(sheet, spec)]
+
+
+def _rows_in_turn(log: Log, sheet: Sheet, spec: TableSpec) -> Part:
     notes = sheet.notes
     for name in spec.readings():
         where = f"{sheet.name}: {name!r}"
@@ -65,12 +70,21 @@ def transitions(sheet: Sheet, spec: TableSpec) -> Part:
             where = f"the first after line {log.lines[uneven.argmax()]}"
             notes.append(f"{sheet.name}: {uneven.sum()} gaps in time split episodes, {where}.")
         linked &= ~uneven
-    metered = _metered(log, spec)
-    complete = seen & ~np.isnan(np.column_stack([action, reward, metered])).any(axis=1)
+    leads_on = np.append(linked & seen[1:], False)[: len(obs)] & ~terminal
+    following, unknown, values = (
+        np.roll(obs, -1, axis=0),
+        terminal,
+        np.column_stack([action, reward]),
+    )
+    late = sense.late_columns(sheet, spec, obs, values, seen & leads_on)
+    values = np.where(late & leads_on[:, None], np.roll(values, -1, axis=0), values)
+    if late[:-1].any():  # a terminal flag then stands in the row of the last reading
+        terminal, unknown = np.roll(terminal, -1) & leads_on, np.zeros_like(terminal)
+    action, reward, metered = values[:, :-1], values[:, -1], _metered(log, spec)
+    complete = seen & ~np.isnan(np.column_stack([values, metered])).any(axis=1)
     if not complete.all():
         notes += _of_empty_cells(sheet.name, log, spec, complete)
-    leads_on = np.append(linked & seen[1:], False)[: len(obs)] & ~terminal
-    keep, following = complete & (leads_on | terminal), np.roll(obs, -1, axis=0)
+    keep, leads_on = complete & (leads_on | terminal), leads_on & ~terminal
     states = slice(len(spec.state))
     for note in oddities.jumps(
         obs[:, states], following[:, states], keep & leads_on, log.lines, "line"
@@ -80,9 +94,9 @@ def transitions(sheet: Sheet, spec: TableSpec) -> Part:
         "obs": obs,
         "action": action,
         "reward": reward,
-        "next_obs": np.where(terminal[:, None], obs, following),
+        "next_obs": np.where(unknown[:, None], obs, following),
         "terminal": terminal,
-        "unknown": terminal,
+        "unknown": unknown,
         "end": ~(leads_on & np.roll(keep, -1)),
         "metered": metered,
     } | ({} if log.time is None else {"time": log.time})
@@ -99,9 +113,8 @@ def _metered(log: Log, spec: TableSpec) -> np.ndarray:
     )
 
 
-def _whole_transitions(sheet: Sheet, spec: TableSpec, nexts: list[str]) -> Part:
+def _whole_transitions(log: Log, sheet: Sheet, spec: TableSpec, nexts: list[str]) -> Part:
     """Each row holds its own next state, so their order only tells where episodes go on."""
-    log, sheet = _log(sheet, replace(spec, context=(*spec.context, *nexts)))
     obs, action, following = (
         np.column_stack([log.values[name] for name in names])
         for names in (spec.observed(), spec.action, [*nexts, *spec.observed()[len(nexts) :]])
@@ -123,7 +136,7 @@ def _whole_transitions(sheet: Sheet, spec: TableSpec, nexts: list[str]) -> Part:
     return Part(sheet.name, {key: x[keep] for key, x in arrays.items()}, None, sheet.notes)
 
 
-def _log(sheet: Sheet, spec: TableSpec) -> tuple[Log, Sheet]:
+def _logs(sheet: Sheet, spec: TableSpec) -> Iterator[tuple[Log, Sheet]]:
     sheet, block = _without_repeated_header(sheet)
     spec = _with_date(sheet, spec)
     if tag := tag_column(sheet, spec.readings()):
@@ -137,14 +150,33 @@ def _log(sheet: Sheet, spec: TableSpec) -> tuple[Log, Sheet]:
         odd = pd.Series(~np.isin(np.nan_to_num(columns[name].values), [0, 1]), sheet.cells.index)
         if odd.any():
             raise cells.bad_cell(sheet, sheet.column(name), odd, "Flags are 0 or 1.")
-    episode = _episodes(sheet, spec)
-    order = _order(episode, time, sheet.name, sheet.notes)
-    starts = (np.diff(episode[order]) != 0) | (np.diff(block[order]) != 0)
-    starts |= _marked_ends(sheet, spec, order)[:-1]
     values, empty = ({name: column[i] for name, column in columns.items()} for i in (0, 1))
-    log = Log(values, empty, sheet.cells.index.to_numpy(), episode, time).take(order)
-    numbered = np.append(0, starts.cumsum())[: len(order)]
-    return replace(log, episode=np.where(log.episode < 0, -1, numbered)), sheet
+    whole = Log(values, empty, sheet.cells.index.to_numpy(), _episodes(sheet, spec), time)
+    last, first = _marks(sheet, spec)
+    for rows, own, offset in _files(sheet):
+        log = whole.take(rows)
+        rows = rows[_order(log.episode, log.time, own.name, own.notes)]
+        log, starts = whole.take(rows), last[rows[:-1]] | first[rows[1:]]
+        starts |= (np.diff(log.episode) != 0) | (np.diff(block[rows]) != 0)
+        numbered = np.append(0, starts.cumsum())[: len(rows)]
+        yield (
+            replace(log, episode=np.where(log.episode < 0, -1, numbered), lines=log.lines - offset),
+            own,
+        )
+
+
+def _files(sheet: Sheet) -> Iterator[tuple[np.ndarray, Sheet, int]]:
+    """Each file's rows, those as a sheet, and by how much its lines were moved down."""
+    if not sheet.files:
+        yield np.arange(len(sheet.cells)), sheet, 0
+    for name, offset, lines in sheet.files:
+        first, end = sheet.cells.index.searchsorted([lines.start, lines.stop])
+        cells = sheet.cells.iloc[first:end].set_axis(sheet.cells.index[first:end] - offset)
+        yield (
+            np.arange(first, end),
+            replace(sheet, name=name, cells=cells, notes=[*sheet.notes]),
+            offset,
+        )
 
 
 def _without_repeated_header(sheet: Sheet) -> tuple[Sheet, np.ndarray]:
@@ -197,9 +229,9 @@ def _unused(sheet: Sheet, spec: TableSpec, names: Sequence[str]) -> str | None:
     return name if name and sheet.positions(name) not in taken else None
 
 
-def _marked_ends(sheet: Sheet, spec: TableSpec, order: np.ndarray) -> np.ndarray:
-    """The rows that end an episode by a column with a known name, though no flag names it."""
-    ends = np.zeros(len(order), bool)
+def _marks(sheet: Sheet, spec: TableSpec) -> np.ndarray:
+    """The rows that end an episode, and those that begin one, by columns that no flag names."""
+    marks = np.zeros((2, len(sheet.cells)), bool)
     for known in (
         *boundaries.CUT_SHORT,
         *boundaries.LAST_ROW,
@@ -207,20 +239,20 @@ def _marked_ends(sheet: Sheet, spec: TableSpec, order: np.ndarray) -> np.ndarray
         *TERMINAL_NAMES,
     ):
         if name := _unused(sheet, spec, [known]):
-            text = text_of(sheet.column(name)).str.lower().str.removesuffix(".0").iloc[order]
+            text = text_of(sheet.column(name)).str.lower().str.removesuffix(".0")
             marked = text.isin(["1", "true"]).to_numpy()
             if (
                 marked.any()
                 and marked.mean() < 0.5
                 and text.isin(["0", "1", "true", "false", ""]).all()
             ):
-                ends |= np.roll(marked, -1) if known in boundaries.FIRST_ROW else marked
+                marks[int(known in boundaries.FIRST_ROW)] |= marked
                 advice = f" If they end for good, add --terminal {shlex.quote(name)}."
                 sheet.notes.append(
                     f"The column {name!r} marks where episodes are cut."
                     + advice * (known in TERMINAL_NAMES)
                 )
-    return ends
+    return marks
 
 
 def _order(episode: np.ndarray, time: np.ndarray | None, name: str, notes: list[str]) -> np.ndarray:

@@ -11,17 +11,19 @@ from morec.data.columns import Columns, narrow
 from morec.data.transitions import Transitions
 from morec.errors import MorecError
 from morec.plant.aims import Aims, priced
+from morec.plant.tables import together
 from morec.plant.tables.episodes import Part, transitions
 from morec.plant.tables.layouts import joined_on_time, with_parts, with_vectors
 from morec.plant.tables.names import time_columns
-from morec.plant.tables.sheets import read_sheets
+from morec.plant.tables.sheets import Sheet, read_sheets
 from morec.plant.tables.spec import Doubt, NeedsColumns, TableSpec, key_of
 from morec.plant.tables.suggest import MOST_DOUBTS, guess
+from morec.progress import progress
 
 RowFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
 
 RATE_TOLERANCE = 1.2  # between the files' usual intervals
-FEW_LEVELS, MOST_JOINED = 6, 8
+FEW_LEVELS, MOST_JOINED = 6, 24
 
 
 def read_tables(
@@ -35,11 +37,7 @@ def read_tables(
     if not spec.state and not spec.action:
         raise _suggestion(tables, sources, spec)
     spec.check(has_reward_function=reward is not None)
-    name, measured = sources[0], [*spec.observed(), *filter(None, [spec.time])]
-    sheets = [x for table in tables for x in read_sheets(table, spec.columns(), measured)]
-    sheets = joined_on_time(sheets, spec.time)
-    spec = with_parts(spec, sheets[0])
-    parts = [transitions(sheet, spec) for sheet in sheets]
+    name, (parts, spec) = sources[0], _parts(tables, spec)
     keys = set.intersection(*(set(part.arrays) for part in parts))
     arrays = {key: np.concatenate([part.arrays[key] for part in parts]) for key in keys}
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
@@ -101,6 +99,29 @@ def read_tables(
     return with_discrete(priced(data) if further else data, discrete)
 
 
+def _parts(tables: Sequence[Any], spec: TableSpec) -> tuple[list[Part], TableSpec]:
+    """Each file's transitions, and the spec with its vectors spelt out."""
+    wanted, measured = spec.columns(), [*spec.observed(), *filter(None, [spec.time])]
+
+    def sheets_of(some: Sequence[Any]) -> list[Sheet]:
+        return joined_on_time(
+            [x for table in some for x in read_sheets(table, wanted, measured)], spec.time
+        )
+
+    few = len(tables) <= MOST_JOINED  # and so perhaps to be joined on their times
+    first = sheets_of(tables if few else tables[:1])
+    spelt, parts = with_parts(spec, first[0]), list[Part]()
+    if few:
+        return [part for sheet in first for part in transitions(sheet, spelt)], spelt
+    with progress("reading", len(tables)) as report:
+        for group in together.groups(tables):
+            parts += (found := together.parts_of(group, wanted, spelt))
+            for table in () if found else group:
+                parts += [part for x in sheets_of([table]) for part in transitions(x, spelt)]
+                report(min(len(parts), len(tables)))
+    return parts, spelt
+
+
 def _common_interval(parts: list[Part]) -> float | None:
     known = sorted((part.interval, part.name) for part in parts if part.interval)
     if not known:
@@ -121,9 +142,15 @@ def _is_shredded(data: Transitions) -> bool:
 
 def _suggestion(tables: Sequence[Any], sources: list[str], given: TableSpec) -> MorecError:
     """The likeliest roles under which all the tables do read, or else what stands in the way."""
-    sheets = [x for table in tables[:MOST_JOINED] for x in read_sheets(table, given.columns())]
+    sheets = [
+        x
+        for table in tables[: MOST_JOINED if len(tables) <= MOST_JOINED else 1]
+        for x in read_sheets(table, given.columns())
+    ]
     sheet = joined_on_time(sheets, given.time or time_columns(sheets[0])[0])[0]
     columns, full = guess(sheet, given)
+    if not full.action:
+        return NeedsColumns(sources, columns, full, ())
     full = with_vectors(full, sheet)
     aimed = [name for name in full.state if any(t.startswith(f"{name}=") for t in full.target)]
     fewer = replace(full, state=(*aimed, *full.state)[:1], action=full.action[:1], context=())

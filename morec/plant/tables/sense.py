@@ -7,11 +7,12 @@ import pandas as pd
 
 from morec.data.misfit import MOST_ROWS, misfit
 from morec.plant.tables.sheets import Sheet
-from morec.plant.tables.spec import Doubt, TableSpec
+from morec.plant.tables.spec import Doubt, TableSpec, key_of
 from morec.plant.tables.tidy import text_of
 
 FEWEST_ROWS, MOST_UNITS = 30, 64
 FOLLOWS = 0.3  # rows follow each other if under this share of some state's variance is left
+CLEARLY = 0.05  # one fit leaves less than this share of what the other does
 STUCK = 30, 10  # rows at one value: at least so many, and so many times the usual spell
 
 
@@ -64,6 +65,38 @@ def check_order(
             f"{sheet.name}: a row tells almost nothing of the next one. If the rows are shuffled, "
             "put them in order, give --time, or add a next_ column for each state."
         )
+
+
+def late_columns(
+    sheet: Sheet, spec: TableSpec, obs: np.ndarray, values: np.ndarray, usable: np.ndarray
+) -> np.ndarray:
+    """Which of `values`, the actions and then the reward, stand in the row that they led to."""
+    names = [*spec.action, spec.reward or ""]
+    if spec.late:
+        return np.isin(list(map(key_of, names)), list(map(key_of, spec.late)))
+    late, whole = np.zeros(len(names), bool), ~np.isnan(values).any(axis=1)
+    rows = np.flatnonzero(usable & whole & np.roll(whole, -1))[:MOST_ROWS]
+    if len(rows) < max(FEWEST_ROWS, 6 * (obs.shape[1] + len(names))):
+        return late
+    s, s_next, own, following = obs[rows], obs[rows + 1], values[rows, :-1], values[rows + 1, :-1]
+    change = (s_next - s)[:, : len(spec.state)]
+    as_it_stands, moved = (misfit(change, np.hstack([s, a])) for a in (own, following))
+    # A controller's next action also tells the change, but it follows from the next reading.
+    late[:-1] = (moved < CLEARLY * as_it_stands).any() and (moved < 2 * as_it_stands).all()
+    if late.any() and misfit(following, s_next).min() < 0.5:
+        late[:] = False
+    if spec.reward:
+        x = np.hstack([s, following if late.any() else own, s_next])
+        x = np.hstack([x, np.abs(x), np.square(x)])
+        as_it_stands, moved = misfit(np.column_stack([values[rows + k, -1] for k in (0, 1)]), x)
+        # Where the actions are late, so is the reward, unless it clearly is not.
+        late[-1] = moved < (as_it_stands / CLEARLY if late.any() else CLEARLY * as_it_stands - 1e-3)
+    if late.any():
+        sheet.notes.append(
+            f"The values of {', '.join(np.array(names)[late])} belong to the row before, by what "
+            "they explain, so they were moved up a row. --late none would leave them."
+        )
+    return late
 
 
 def dead_sensor(name: str, values: np.ndarray, actions: np.ndarray, lines: np.ndarray) -> list[str]:

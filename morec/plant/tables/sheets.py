@@ -30,6 +30,8 @@ class Sheet:
     separator: str | None = None
     notes: list[str] = field(default_factory=list)
     pivoted: bool = False
+    # Where it holds several files: each one's name, the lines of rows before it, and its own.
+    files: list[tuple[str, int, range]] = field(default_factory=list)
 
     @property
     def names(self) -> list[str]:

@@ -7,8 +7,9 @@ import re
 import shlex
 import subprocess
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, fields, replace
+from functools import lru_cache
 from typing import Any, Literal
 
 from morec.errors import MorecError, nearest
@@ -57,6 +58,9 @@ class TableSpec:
     """An expression of columns whose sum to lower, as in 'price*kW'. A band comes first."""
     weight: tuple[str, ...] = ()
     """Targets' weights, as in level=2. Each error counts in units of its own logged size."""
+    late: tuple[str, ...] = ()
+    """Actions or the reward, if they are logged in the row that they led to. By default the rows
+    tell. `none` takes all as they stand."""
 
     @staticmethod
     def from_keywords(keywords: Mapping[str, Any]) -> tuple["TableSpec", dict[str, Any]]:
@@ -183,6 +187,9 @@ class TableSpec:
             raise MorecError(
                 f"--discrete names {odd.pop()!r}, which is no --action. Name one that is."
             )
+        may_be_late = set(map(key_of, (*self.action, self.reward or "none", "none")))
+        if odd := set(map(key_of, self.late)) - may_be_late:
+            raise MorecError(f"--late names {odd.pop()!r}. Name actions or the reward, or none.")
         self._check_objective()
 
     def _check_objective(self) -> None:
@@ -268,14 +275,23 @@ class NeedsColumns(MorecError):
     ) -> None:
         join = subprocess.list2cmdline if os.name == "nt" else shlex.join
         self.columns, self.notes, source = columns, list(notes), sources[0]
-        self.command = join(["morec", "train", *sources, *guess.flags()])
+        is_open = not (guess.state and guess.action)
+        guess = (
+            replace(guess, state=("STATE",), action=("ACTION",), context=()) if is_open else guess
+        )
+        self.pattern = join(["morec", "train", *sources, *guess.flags()])
+        self.command = None if is_open else self.pattern
+        how = (
+            "The rows do not tell, so fill in" if is_open else "A guess, to check before you use it"
+        )
         super().__init__(
             f"{source} has the columns {', '.join(columns)}. Say which are measured and which are "
-            f"set. A guess, to check before you use it:\n  {self.command}"
+            f"set. {how}:\n  {self.pattern}"
         )
 
 
-def key_of(name: object) -> str:
+@lru_cache(4096)
+def key_of(name: Hashable) -> str:
     """A column's name without the differences of case, spacing and Unicode form."""
     text = unicodedata.normalize("NFKC", str(name)).casefold()
     return re.sub(r"[\s_\u200b\ufeff]+", "", text).strip("\"'")

@@ -17,7 +17,7 @@ from morec.plant.tables.spec import Doubt, TableSpec
 MOST_ROWS = 20_000
 MOST_SIGNALS = 40
 MOST_DOUBTS = 8
-LIKELY_ACTION = 0.5
+LIKELY_ACTION, SURE_ACTION = 0.5, 0.75
 
 
 def guess(sheet: Sheet, given: TableSpec) -> tuple[list[str], TableSpec]:
@@ -111,6 +111,8 @@ def _roles(signals: pd.DataFrame, spec: TableSpec) -> TableSpec:
     actions = [
         name for name in main if name == ranked[-1] or (score[name] > 1 and name != ranked[0])
     ]
+    if score[ranked[-1]] < SURE_ACTION:  # a wrong guess is worse than none
+        return spec
     dense = filled > 0.7 * filled[ranked[0]]
     states = [name for name in main if name not in actions and dense[name]]
     context = [name for name in context if name not in main and dense[name]]

@@ -1,0 +1,133 @@
+"""`evaluate --logs`: whether the plant has changed since its run's logs, and from when.
+
+Each row is predicted as the plant was logged, and as if it had changed in one of a few ways. The
+evidence for a change is the largest sum of their log-likelihood ratios over any stretch (Page's
+CUSUM), and that stretch begins where the change did.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from morec.data.transitions import Transitions
+from morec.data.windows import Windows
+from morec.errors import MorecError
+from morec.fast.mode import in_chunks
+from morec.paper.buffer import Batch
+from morec.runs import problem
+from morec.runs.folder import Run
+from morec.runs.sample import layout_of, load_sample
+
+GAINS, DELAYS = (0.8, 1.25), (1, 2, 3, 4, 6, 8, 12, 16)  # the latter in control steps
+WIDER = 3.0  # any other change shows as errors that are so many times the usual ones
+TAILS = 4.0  # degrees of freedom of the errors' Student distribution: outliers prove little
+ENOUGH = 30.0  # of the log-likelihood ratio
+FEWEST_STEPS, MOST_STEPS = 20, 100_000
+
+
+class Surprise:
+    """The errors of both ensembles' mean, in the sizes that they have on held-out rows."""
+
+    def __init__(self, run: Run) -> None:
+        self.models = problem.load_model(run), problem.load_judge_model(run)
+        free = self.models[0].targets.std[: run.data.state_count] > 1e-8
+        self.columns = free.nonzero()[:, 0]
+        errors, spread = self(load_sample(run, "held_out")[:])
+        self.size = (errors / spread).abs().mean(dim=0).clamp(min=1e-6)
+
+    def __call__(self, rows: Batch) -> list[Tensor]:
+        """Each state's error, and the spread that the members expect of it."""
+        return in_chunks(self._errors, rows.s, rows.a, rows.s_next)
+
+    @torch.no_grad()
+    def _errors(self, s: Tensor, a: Tensor, s_next: Tensor) -> tuple[Tensor, Tensor]:
+        both = zip(*(model(s, a, model.elites) for model in self.models), strict=True)
+        mean, std = (torch.cat(x)[..., self.columns] for x in both)
+        spread = std.square().mean(dim=0) + len(mean) * mean.var(dim=0)
+        return s_next[:, self.columns] - mean.mean(dim=0), spread.sqrt()
+
+    def log_likelihood(self, errors: Tensor, spread: Tensor) -> Tensor:
+        sizes = (errors / (self.size * spread)).double()
+        return -((TAILS + 1) / 2 * (sizes**2 / TAILS).log1p() + spread.log()).sum(dim=1)
+
+
+def control_steps(run: Run, data: Transitions) -> tuple[np.ndarray, Batch]:
+    """Those that do not overlap, each with its first row."""
+    layout, step = layout_of(run), run.config.logs.step
+    windows = Windows(data, run.units, layout.history, step)
+    first, last = (x[::step] for x in windows.rows())
+    first, last = (x[~data.terminals[last]][-MOST_STEPS:] for x in (first, last))
+    if len(first) < FEWEST_STEPS:
+        rows = (FEWEST_STEPS + layout.history) * step
+        raise MorecError(
+            f"{data.name} is too short to compare. Give at least {rows} rows in one piece."
+        )
+    return first, Batch.unpack(torch.from_numpy(windows.table(first, last)), layout.obs_dim)
+
+
+def _changed(run: Run, data: Transitions, rows: Batch) -> Iterator[tuple[str, Batch]]:
+    """The rows as a plant would feel them whose actuators have changed."""
+    units, layout, step = run.units, layout_of(run), run.config.logs.step
+    lowest = torch.tensor(units.actions(units.action_low)).float()
+    start = np.repeat(data.episode_starts, data.episode_lengths)
+    for i, name in enumerate(run.data.action_names):
+        for gain in GAINS:
+            slope = torch.tensor(1 + (gain - 1) * units.spread[i]).float()
+            for pivot in (lowest, rows.a.mean(dim=0)):
+                s, past = rows.s.clone(), layout.past_actions
+                s[:, past] = torch.lerp(
+                    pivot, s[:, past].view(len(s), -1, len(pivot)), slope
+                ).flatten(1)
+                felt = rows._replace(s=s, a=torch.lerp(pivot, rows.a, slope))
+                yield f"{name} has a {'weaker' if gain < 1 else 'stronger'} effect", felt
+        for delay in DELAYS:
+            actions = data.actions.copy()
+            actions[:, i] = actions[np.maximum(np.arange(len(data)) - delay * step, start), i]
+            yield (
+                f"{name} acts about {delay * step} rows later",
+                control_steps(run, replace(data, actions=actions))[1],
+            )
+
+
+def _strongest_stretch(ratios: Tensor) -> tuple[float, int]:
+    total = torch.cat([ratios.new_zeros(1), ratios.cumsum(dim=0)])
+    lowest = total.cummin(dim=0)
+    end = (rise := total - lowest.values).argmax()
+    return float(rise[end]), min(int(lowest.indices[end]), len(ratios) - 1)
+
+
+@torch.no_grad()
+def drift(run: Run, data: Transitions) -> dict[str, Any]:
+    surprise, (first, rows) = Surprise(run), control_steps(run, data)
+    errors, spread = surprise(rows)
+    others = [
+        ("its behaviour is unlike the logs'", surprise.log_likelihood(errors, WIDER * spread))
+    ]
+    others += [
+        (name, surprise.log_likelihood(surprise(x)[0], spread))
+        for name, x in _changed(run, data, rows)
+    ]
+    as_logged = surprise.log_likelihood(errors, spread)
+    (evidence, begins), cause = max((_strongest_stretch(x - as_logged), name) for name, x in others)
+    held_out, changed = load_sample(run, "held_out")[:], evidence > ENOUGH
+    figures = {
+        "drift": changed,
+        "drift_from_row": int(first[begins]) if changed else None,
+        "likeliest_change": cause if changed else None,
+        "drift_evidence": evidence,
+        "model_error_ratio": float(
+            errors.norm(dim=1).mean() / surprise(held_out)[0].norm(dim=1).mean()
+        ),
+    }
+    if run.config.filter and "dynamics_reward" not in run.needs:
+        reward = problem.load_dynamics_reward(run, surprise.models[0])
+        for key, (s, a, _, s_next, _) in {
+            "dynamics_reward": rows,
+            "logged_dynamics_reward": held_out,
+        }.items():
+            figures[key] = float(in_chunks(lambda *x: (reward(*x),), s, a, s_next)[0].mean())
+    return figures

@@ -1,0 +1,113 @@
+"""`--minutes`: sizes a run to the time that it may take on this machine.
+
+A few steps of the model are timed before the run, and decide the networks' widths and the fits'
+lengths. One epoch of the policy is timed when its turn comes, and gets all the time that is left.
+The run stores both, so that it resumes as it began.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from morec.config import Config, flatten
+from morec.errors import MorecError
+from morec.fast.engine import FastEngine
+from morec.fast.mode import running, threads
+from morec.paper.buffer import Rows
+from morec.paper.engine import using
+from morec.paper.training import seeded
+from morec.recipe.fitting import QuickLearner
+from morec.recipe.history import Layout
+from morec.recipe.model import Model
+from morec.runs.folder import METRICS_FILES, Run
+
+TIMED_STEPS, TIMED_ROWS = 12, 4096
+# A run without --minutes, its verdict, and a step of refining, each in steps of the usual model.
+USUAL_RUN, VERDICT, REFINING = 5.0, 700, 0.7  # the first counts whole fits
+FIT_SHARE, LEAST_EFFORT, MOST_FITS = 0.25, 0.35, 12
+WIDTHS = ("dynamics.hidden", "judge.hidden", "sac.hidden")
+SHORTER = ("reward.iterations", "judge.clone_steps", "refine.updates")
+
+
+def seconds_per_step(config: Config, layout: Layout) -> float:
+    settings = replace(config.dynamics, steps=TIMED_STEPS)
+    with (
+        seeded(0),
+        threads(config.speed.threads),
+        running(),
+        using(FastEngine()),
+        torch.device(config.device),
+    ):
+        rows = Rows(
+            torch.randn(TIMED_ROWS, 2 * layout.obs_dim + layout.action_dim + 2), layout.obs_dim
+        )
+        learner = QuickLearner(Model(layout, settings), *rows.split(1), settings)
+        return min(_timed(lambda: learner.run_epoch(0)) for _ in range(3)) / learner.steps
+
+
+def _timed(work: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def sized(
+    config: Config, kept: set[str], layout: Layout, rows: int
+) -> tuple[Config, dict[str, float]]:
+    """The settings for that time, other than those that must be `kept`, and the measurement."""
+    usual, seconds = flatten(config), 60 * (config.minutes or 0)
+    step = seconds_per_step(config, layout)
+    steps = config.dynamics.steps or rows / config.dynamics.batch_size
+    fit = step * steps * min(config.dynamics.epochs, 4 * config.dynamics.patience or math.inf)
+    refining = (
+        REFINING * step * config.refine.epochs * config.refine.updates * config.refine.horizon
+    )
+    whole, verdict = USUAL_RUN * fit + refining, VERDICT * step
+    if (effort := (seconds - verdict) / whole) < LEAST_EFFORT:
+        least = math.ceil((1.1 * LEAST_EFFORT * whole + verdict) / 6) / 10
+        raise MorecError(
+            f"--minutes {config.minutes:g} is too short for this data on this machine. Give at "
+            f"least {least:g}, or --budget smoke."
+        )
+    changes: dict[str, Any] = {key: max(1, round(min(1, effort) * usual[key])) for key in SHORTER}
+    if config.recipe == "default" and effort > 1:  # the paper's networks keep their sizes
+        wider = effort**0.25
+        changes |= {key: tuple(8 * round(wider * x / 8) for x in usual[key]) for key in WIDTHS}
+        changes["sac.batch_size"] = 32 * round(wider * config.sac.batch_size / 32)
+    config = config.override({key: x for key, x in changes.items() if key not in kept})
+    wide_step = seconds_per_step(config, layout) if effort > 1 else step
+    fits = min(MOST_FITS, FIT_SHARE * effort * USUAL_RUN * step / wide_step)
+    lengths = {"dynamics.epochs": fits, "judge.epochs": min(fits, fits**0.5)}
+    config = config.override(
+        {key: math.ceil(x * usual[key]) for key, x in lengths.items() if key not in kept}
+    )
+    after = (verdict + refining * min(1, effort)) * (wide_step / step) ** 0.5
+    return config, {"model_step": step, "after_the_policy": after}
+
+
+def deadline_of(run: Run, began: float) -> float | None:
+    """On the monotonic clock. Stages that an earlier process finished have used their share."""
+    if run.config.minutes is None:
+        return None
+    names = [x for stage in METRICS_FILES for x in (stage, f"{stage}-checkpoint") if x != "policy"]
+    done = [x for x in (*names, "candidates") if run.path(x).exists() and not run.record["reused"]]
+    return began + 60 * run.config.minutes - sum(run.info(x)[-1]["seconds"] for x in done)
+
+
+def give_the_policy_the_rest(run: Run, deadline: float, make_learner: Callable[[], Any]) -> None:
+    timing = run.record["timing"]
+    if "policy_epoch" in timing or "sac.epochs" in run.chosen:
+        return
+    with using(FastEngine()), torch.device(run.config.device):
+        began, learner = time.perf_counter(), make_learner()
+        learner.run_epoch(0)
+        first = time.perf_counter() - began  # with all that is set up once
+        epoch = _timed(lambda: learner.run_epoch(min(1, learner.epochs - 1)))
+    left = deadline - time.monotonic() - timing["after_the_policy"] - (first - epoch)
+    run.record["settings"]["sac.epochs"] = max(len(run.config.sac.reach), int(left / epoch))
+    run.note("timing", timing | {"policy_epoch": epoch})
+    del run.config  # it is read anew
