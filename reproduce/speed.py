@@ -13,6 +13,7 @@ from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -24,7 +25,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import morec
 from morec.config import Config
 from morec.errors import MorecError, require
-from morec.fast import probe
+from morec.fast import engine, probe
 from morec.fast.distill import Distilling, student_of
 from morec.fast.engine import FastEngine
 from morec.fast.mobile import penalty_with
@@ -48,7 +49,6 @@ from morec.tasks import TASKS
 from reproduce.shared.common import hardware, run_script
 
 TASK = TASKS["halfcheetah-medium-v2"]
-GOOD_SCORE = 28
 CPU = torch.device("cpu")
 # Each adds to the ones before it.
 TECHNIQUES: dict[str, dict[str, Any]] = {
@@ -245,28 +245,41 @@ def stage_figures(rows: int) -> dict[str, float]:
         }
 
 
-def first_run_figures(seed: int) -> dict[str, Any]:
-    """What `make run` does once it has installed, from an empty cache to the verdict."""
+def first_run_figures(seed: int, checkout: Path, flags: list[str]) -> dict[str, Any]:
+    """What `make run` does in a checkout once it has installed, from an empty cache to the verdict."""
     with tempfile.TemporaryDirectory() as folder:
         run, env = Run(Path(folder) / "run"), os.environ | {"MOREC_CACHE": folder}
         env["D4RL_DATASET_DIR"] = folder
-        command = [sys.executable, "-c", "import morec.cli; morec.cli.main()", "train"]
+        command = [sys.executable, "-c", "import morec.cli; morec.cli.main()", "train", *flags]
         command += ["halfcheetah-random-v2", "--offline", f"--seed={seed}", f"--out={run.folder}"]
         began = time.time()
-        if subprocess.run(command, env=env, stdout=sys.stderr).returncode:
+        if subprocess.run(command, env=env, cwd=checkout, stdout=sys.stderr).returncode:
             raise MorecError("The timed run failed, as it says above.")
-        seconds, epochs = time.time() - began, run.info("candidates")
-        learning_began = run.path("candidates").stat().st_mtime - began - epochs[-1]["seconds"]
-        good = [x["seconds"] for x in epochs if x.get("normalized_score", 0) >= GOOD_SCORE]
         stages = ("dynamics", "reward", "judge", "candidates")
         return {
             "seed": seed,
             "threads": run.machine.threads,
-            "seconds_to_verdict": seconds,
-            f"seconds_to_score_{GOOD_SCORE}": learning_began + good[0] if good else None,
+            "seconds_to_verdict": time.time() - began,
             "stage_seconds": {stage: run.info(stage)[-1]["seconds"] for stage in stages},
             **{key: run.result[key] for key in ("holdout_rmse", "normalized_score", "better")},
         }
+
+
+def column_figures(columns: int) -> dict[str, float]:
+    """A smoke run on random rows, and the arithmetic of its matrix products."""
+    rng = np.random.default_rng(0)
+    s, a = rng.normal(size=(5001, columns)).cumsum(axis=0), rng.uniform(-1, 1, (5000, 3))
+    rows = {"observations": s[:-1], "next_observations": s[1:], "actions": a, "rewards": a[:, 0]}
+    rows["timeouts"] = np.arange(5000) % 100 == 99
+    config = Config(budget="smoke").override({"speed.threads": 1})
+    with tempfile.TemporaryDirectory() as folder:
+        seconds = timed(lambda: morec.train(rows, config, Path(folder) / "timed"))
+        with (
+            FlopCounterMode(display=False) as counter,
+            mock.patch.object(engine, "_replays", lambda x: False),
+        ):
+            morec.train(rows, config, Path(folder) / "counted")
+    return {"seconds": seconds, "gigaflops": counter.get_total_flops() / 1e9}
 
 
 def show(figures: dict[str, Any], indent: str = "") -> None:
@@ -283,11 +296,19 @@ def main() -> None:
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument("--techniques", action="store_true", help="time each technique instead")
     parser.add_argument("--first-run", type=int, metavar="SEED", help="time `make run` instead")
-    parser.add_argument("--beside", type=Path, metavar="CHECKOUT", help="compare epochs with it")
+    parser.add_argument("--beside", type=Path, metavar="CHECKOUT", help="time that one too")
+    parser.add_argument("--minutes", type=float, help="for --first-run")
+    parser.add_argument("--columns", action="store_true", help="time 20 and 200 columns instead")
     args = parser.parse_args()
     figures: dict[str, Any] = {"format_version": 1, "hardware": hardware()}
     if args.first_run is not None:
-        figures |= first_run_figures(args.first_run)
+        flags = [f"--minutes={args.minutes}"] * bool(args.minutes)
+        figures |= first_run_figures(args.first_run, Path(__file__).resolve().parents[1], flags)
+        if args.beside:
+            figures["other"] = first_run_figures(args.first_run, args.beside, [])
+    elif args.columns:
+        column_figures(2)  # the first run pays for imports
+        figures |= {f"{count} columns": column_figures(count) for count in (20, 200)}
     elif args.beside:
         figures |= {algo: figures_in_turns(algo, args.beside) for algo in ("mopo", "mobile")}
     elif args.techniques:

@@ -70,9 +70,3 @@ def write_room_logs(folder: Path, seed: int = 0) -> None:
                     valve = np.clip(integral + 6 * (wanted[row] - room), 0, 100)
                 writer.writerow([300 * row, room, outside[row], wanted[row], round(valve, 1)])
                 state = next_room(state, np.array([[round(valve, 1)]]), outside[row])
-
-
-def main() -> None:
-    from morec.example.__main__ import main
-
-    main()

@@ -115,10 +115,10 @@ def cost_of(about: Mapping[str, Any], cost: Cost, readings: Any, actions: Any, m
 
 
 def logged_cost(data: Transitions) -> np.ndarray:
-    rows = (x.astype(np.float64) for x in (data.observations, data.actions))
+    s, a = (x.astype(np.float64) for x in (data.observations, data.actions))
     try:
         with np.errstate(all="ignore"):
-            cost = cost_of(data.about, Cost(data.about["cost"]), *rows, data.extra.get("metered"))
+            cost = cost_of(data.about, Cost(data.about["cost"]), s, a, data.extra.get("metered"))
     except ZeroDivisionError:
         cost = np.full(len(data), np.inf)
     if len(bad := np.flatnonzero(~(np.abs(cost) < 1e30))):
@@ -134,7 +134,7 @@ def priced(data: Transitions) -> Transitions:
     prices, bands = Prices.fit(data), Bands.of(data.about)
     outside = bands.outside(data.next_observations)
     for name, column, always in zip(
-        data.about.get("band", ()), bands.columns, outside.all(axis=0), strict=True
+        data.about.get("band", ()), bands.columns, outside.min(axis=0) > 0, strict=True
     ):
         if always:
             values = data.observations[:, column]

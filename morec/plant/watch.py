@@ -38,7 +38,7 @@ def read_like(run: Run, sources: Sequence[Any]) -> Transitions:
             f"{data.name} has {found[0]} observations and {found[1]} actions, but {run.folder} has "
             f"{run.data.obs_dim} and {run.data.action_dim}. Give logs of the same system."
         )
-    rates = data.about.get("interval"), about.interval
+    rates = data.about.get("interval", 0), about.interval or 0
     if all(rates) and max(rates) > SAME_RATE * min(rates):
         raise MorecError(
             f"Rows are {rates[0]:g} apart in {data.name}, but {rates[1]:g} in the logs of "
@@ -67,7 +67,7 @@ def shadow(run: Run, data: Transitions) -> dict[str, Any]:
 
 def watch(run: Run, sources: Sequence[Any]) -> dict[str, Any]:
     data = read_like(run, sources)
-    figures = {"rows": len(data)} | drift(run, data) | shadow(run, data)
+    figures: dict[str, Any] = {"rows": len(data)} | drift(run, data) | shadow(run, data)
     words = ["No drift: the new logs show no change of the plant. A quiet plant can hide one."]
     if figures["drift"]:
         words = [

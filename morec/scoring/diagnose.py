@@ -145,6 +145,6 @@ def _selection(bench: Bench, trace: Trace, policy: Policy) -> dict[str, float]:
 
 def run_precision(run: Run) -> str:
     """The run's precision, unless this machine would crawl in it."""
-    speed = replace(run.config.speed, precision="auto", compile=False)
-    here = probe.choose(speed, torch.device("cpu")).precision
+    changes = {"speed.precision": "auto", "speed.compile": False, "device": "cpu"}
+    here = probe.choose(run.config.override(changes)).precision
     return here if run.machine.precision == "bfloat16" else "float32"

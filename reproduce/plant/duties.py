@@ -33,7 +33,7 @@ def table_of(names: str, seconds: float, *columns: Array) -> pd.DataFrame:
     return table.assign(time=pd.date_range("2026-01-05", periods=len(table), freq=f"{seconds}s"))
 
 
-def _stacked(rows: list[tuple[Array, ...]]) -> list[Array]:
+def _stacked(rows: list[Any]) -> list[Array]:
     return [np.array(x) for x in zip(*rows, strict=True)]
 
 

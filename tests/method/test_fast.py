@@ -1,11 +1,14 @@
 import copy
 import os
+import re
 import subprocess
 import sys
+from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
-from helpers import learner_for, linear_rows
+from helpers import TINY, learner_for, linear_rows, point_mass
 
 import morec
 from morec.config import SpeedConfig
@@ -13,11 +16,14 @@ from morec.fast import probe
 from morec.fast.distill import DistilledReward, SmallDistilledReward, gain_kept
 from morec.fast.engine import FastEngine, silu
 from morec.fast.mode import MODE, hot, in_chunks, running
+from morec.fast.replay import Replay
 from morec.paper.dynamics import model_loss
 from morec.paper.engine import using
 from morec.paper.nets import MLP, Adam
+from morec.recipe.history import Layout
 from morec.recipe.rule import Evidence
 from morec.recipe.settings import resolve
+from morec.runs import minutes
 
 
 @pytest.mark.parametrize("kind", [DistilledReward, SmallDistilledReward])
@@ -154,3 +160,63 @@ def test_compiled_policy_updates_equal_eager_ones(linear):
 def test_exact_turns_every_approximation_off():
     speed = resolve(morec.Config(exact=True), None, Evidence(10**6)).speed
     assert speed == SpeedConfig(distill=False, precision="float32", compile=False, mobile_draws=10)
+
+
+def test_a_replayed_run_has_the_very_weights_of_one_that_is_not(tmp_path, monkeypatch):
+    replayed = morec.train(point_mass(), TINY, tmp_path / "replayed")
+    monkeypatch.setattr("morec.fast.engine.Replay", lambda function: function)
+    eager = morec.train(point_mass(), TINY, tmp_path / "eager")
+    for name in ("dynamics", "clone", "candidates"):
+        assert all((x == eager.load(name)[key]).all() for key, x in replayed.load(name).items())
+
+
+def test_a_function_that_branches_on_a_tensor_is_called_each_time():
+    replay = Replay(lambda x: x + 1 if x.sum() > 0 else x - 1)
+    assert [float(replay(torch.tensor([x]))) for x in (1.0, -1.0)] == [2, -2]
+
+
+def test_a_second_core_changes_no_weight(tiny_run, tmp_path):
+    run = morec.train(point_mass(), TINY.override({"speed.threads": 2}), tmp_path)
+    assert run.machine.side_by_side and not tiny_run.machine.side_by_side
+    for name in ("clone", "judge"):
+        for key, x in run.load(name).items():
+            assert x == pytest.approx(tiny_run.load(name)[key], abs=1e-4)
+
+
+def test_minutes_size_a_run_from_a_measurement_that_it_keeps(tmp_path, monkeypatch):
+    monkeypatch.setattr(minutes, "seconds_per_step", lambda config, layout: 0.01)
+    usual, layout = resolve(morec.Config(), None, Evidence(10**6)), Layout(17, 6)
+    short, long = (
+        minutes.sized(usual.override({"minutes": x}), {"judge.hidden"}, layout, 10**6)[0]
+        for x in (2, 60)
+    )
+    assert short.dynamics.epochs < usual.dynamics.epochs < long.dynamics.epochs
+    assert long.sac.hidden > usual.sac.hidden and long.judge.hidden == usual.judge.hidden
+    with pytest.raises(morec.MorecError, match=r"at least ([\d.]+)") as refusal:
+        minutes.sized(usual.override({"minutes": 0.2}), set(), layout, 10**6)
+    least = float(re.search(r"at least ([\d.]+),", str(refusal.value))[1])
+    minutes.sized(usual.override({"minutes": least}), set(), layout, 10**6)
+
+    monkeypatch.setattr(minutes, "seconds_per_step", lambda config, layout: 1e-4)
+    monkeypatch.setattr(minutes, "_timed", lambda work: 100.0)  # an epoch of the policy
+    config = replace(
+        TINY, minutes=20, named=TINY.named - {"sac.epochs"}, sac=replace(TINY.sac, epochs=3)
+    )
+    run = morec.train(point_mass(), config.override({"judge.hidden": (16,)}), tmp_path)
+    assert run.record["timing"]["policy_epoch"] == 100 and len(run.info("policy")) in (11, 12)
+    assert (
+        morec.train(point_mass(), config.override({"judge.hidden": (16,)}), tmp_path).result
+        == run.result
+    )
+
+
+def test_the_authors_clamp_bounds_the_reward_and_the_range_stop_needs_no_filter(tmp_path):
+    paper, logs = TINY.override({"recipe": "paper", "reward.iterations": 100}), point_mass()
+    reward = morec.load_reward(
+        morec.train(logs, paper.override({"reward.clamp": True}), tmp_path / "a")
+    )
+    s, a = logs["observations"], logs["actions"]
+    scores = reward(s, a, s + np.random.default_rng(0).normal(size=(8, *s.shape)))
+    assert 0.313 < scores.min() < 0.4 and 1.2 < scores.max() < 1.314
+    ranged = paper.override({"filter": False, "rollout.stop_on": "range", "rollout.horizon": 100})
+    assert morec.train(logs, ranged, tmp_path / "b").info("policy")[0]["stopped_share"] > 0

@@ -10,12 +10,12 @@ import pytest
 from helpers import TINY_FLAGS, cli
 
 import morec
-from morec import example
 from morec.config import flatten
-from reproduce import experiments, paper_reward
-from reproduce.bench import peer
+from morec.example import __main__ as example
+from reproduce import experiments
+from reproduce.bench import library
 from reproduce.bench import run as bench
-from reproduce.plant import control
+from reproduce.plant import control, service
 
 ROOT = Path(__file__).parents[2]
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
@@ -90,19 +90,21 @@ def test_wheel_trains_outside_the_checkout(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("script", "page"),
+    ("script", "names", "pages"),
     [
-        (experiments, "results"),
-        (paper_reward, "results"),
-        (control, "controller"),
-        (peer, "speed"),
-        (bench, "judge"),
+        (experiments, ["tasks", "controls", "paper"], ["results"]),
+        (control, [], ["controller"]),
+        (service, [], ["controller", "service"]),
+        (library, [], ["library"]),
+        (bench, [], ["judge"]),
     ],
 )
-def test_score_tables_in_the_docs_are_those_of_the_result_files(tmp_path, capsys, script, page):
+def test_score_tables_in_the_docs_are_those_of_the_result_files(
+    tmp_path, capsys, script, names, pages
+):
     def rows(text):
         return {line.replace(" ", "") for line in text.splitlines() if re.search(r"\|.*\d", line)}
 
-    script.main([f"--results={tmp_path}"])
+    script.main([*names, f"--results={tmp_path}"])
     printed = rows(capsys.readouterr().out)
-    assert printed and printed <= rows((ROOT / f"docs/{page}.md").read_text())
+    assert printed and printed <= rows("".join((ROOT / f"docs/{x}.md").read_text() for x in pages))
