@@ -268,13 +268,13 @@ class RefineConfig(_Checked):
     epochs: Open[int] = _within(None, 0)
     """Rounds of refining. The default recipe takes 5."""
     updates: int = _within(75, 1)
-    """Gradient steps per round. --cost takes 28."""
+    """Gradient steps per round. --cost takes 25."""
     rollouts: int = _within(32, 2)
     """Rollouts per gradient step."""
     horizon: int = _within(40, 2)
-    """Control steps that a gradient passes through. --cost takes 128."""
+    """Control steps that a gradient passes through. --cost takes 160."""
     lr: float = _within(6e-3, 0)
-    """Peak learning rate."""
+    """Peak learning rate. --cost takes twice as much."""
     travel_cost: float | None = _within(None, 0)
     """A switch, or a move by half an action's range, costs as much as so many steps at the logs'
     mean error. None is 1 plus half the dead time in control steps."""

@@ -246,7 +246,7 @@ def stage_figures(rows: int) -> dict[str, float]:
 
 
 def first_run_figures(seed: int, checkout: Path, flags: list[str]) -> dict[str, Any]:
-    """What `make run` does in a checkout once it has installed, from an empty cache to the verdict."""
+    """What `make run` does in a checkout after installing, from an empty cache to the verdict."""
     with tempfile.TemporaryDirectory() as folder:
         run, env = Run(Path(folder) / "run"), os.environ | {"MOREC_CACHE": folder}
         env["D4RL_DATASET_DIR"] = folder

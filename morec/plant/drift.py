@@ -18,6 +18,8 @@ from morec.data.windows import Windows
 from morec.errors import MorecError
 from morec.fast.mode import in_chunks
 from morec.paper.buffer import Batch
+from morec.plant.loop import mean_moves
+from morec.plant.tracking import load_loop
 from morec.runs import problem
 from morec.runs.folder import Run
 from morec.runs.sample import layout_of, load_sample
@@ -25,7 +27,7 @@ from morec.runs.sample import layout_of, load_sample
 GAINS, DELAYS = (0.8, 1.25), (1, 2, 3, 4, 6, 8, 12, 16)  # the latter in control steps
 WIDER = 3.0  # any other change shows as errors that are so many times the usual ones
 TAILS = 4.0  # degrees of freedom of the errors' Student distribution: outliers prove little
-ENOUGH = 30.0  # of the log-likelihood ratio
+ENOUGH = 60.0  # of the log-likelihood ratio
 FEWEST_STEPS, MOST_STEPS = 20, 100_000
 
 
@@ -69,28 +71,38 @@ def control_steps(run: Run, data: Transitions) -> tuple[np.ndarray, Batch]:
     return first, Batch.unpack(torch.from_numpy(windows.table(first, last)), layout.obs_dim)
 
 
-def _changed(run: Run, data: Transitions, rows: Batch) -> Iterator[tuple[str, Batch]]:
-    """The rows as a plant would feel them whose actuators have changed."""
+def _livelier(run: Run, data: Transitions) -> np.ndarray:
+    """How many times as much each action moves as in the run's logs, and at least 1.
+
+    Moves magnify what the model has wrong about them, such as a valve's stiction.
+    """
+    loop, moves = load_loop(run), mean_moves(data)
+    return np.maximum(1, moves / (np.array(loop.travel) + 1e-300)) if loop else np.ones_like(moves)
+
+
+def _changed(run: Run, data: Transitions, rows: Batch) -> Iterator[tuple[str, Batch, float]]:
+    """The rows as changed actuators would pass them on, and by what to divide their evidence."""
     units, layout, step = run.units, layout_of(run), run.config.logs.step
-    lowest = torch.tensor(units.actions(units.action_low)).float()
+    zero = torch.tensor(units.actions(np.clip(0, units.action_low, units.action_high))).float()
     start = np.repeat(data.episode_starts, data.episode_lengths)
-    for i, name in enumerate(run.data.action_names):
+    for i, (name, livelier) in enumerate(
+        zip(run.data.action_names, _livelier(run, data), strict=True)
+    ):
         for gain in GAINS:
             slope = torch.tensor(1 + (gain - 1) * units.spread[i]).float()
-            for pivot in (lowest, rows.a.mean(dim=0)):
+            # A gain may scale the whole action, or only its moves.
+            for pivot, divisor in ((zero, 1), (rows.a.mean(dim=0), livelier)):
                 s, past = rows.s.clone(), layout.past_actions
                 s[:, past] = torch.lerp(
                     pivot, s[:, past].view(len(s), -1, len(pivot)), slope
                 ).flatten(1)
                 felt = rows._replace(s=s, a=torch.lerp(pivot, rows.a, slope))
-                yield f"{name} has a {'weaker' if gain < 1 else 'stronger'} effect", felt
+                yield f"{name} has a {'weaker' if gain < 1 else 'stronger'} effect", felt, divisor
         for delay in DELAYS:
             actions = data.actions.copy()
             actions[:, i] = actions[np.maximum(np.arange(len(data)) - delay * step, start), i]
-            yield (
-                f"{name} acts about {delay * step} rows later",
-                control_steps(run, replace(data, actions=actions))[1],
-            )
+            felt = control_steps(run, replace(data, actions=actions))[1]
+            yield f"{name} acts about {delay * step} rows later", felt, livelier
 
 
 def _strongest_stretch(ratios: Tensor) -> tuple[float, int]:
@@ -104,15 +116,15 @@ def _strongest_stretch(ratios: Tensor) -> tuple[float, int]:
 def drift(run: Run, data: Transitions) -> dict[str, Any]:
     surprise, (first, rows) = Surprise(run), control_steps(run, data)
     errors, spread = surprise(rows)
-    others = [
-        ("its behaviour is unlike the logs'", surprise.log_likelihood(errors, WIDER * spread))
+    as_logged, wider = (surprise.log_likelihood(errors, x * spread) for x in (1, WIDER))
+    ratios = [
+        ("its behaviour is unlike the logs'", (wider - as_logged) / _livelier(run, data).max())
     ]
-    others += [
-        (name, surprise.log_likelihood(surprise(x)[0], spread))
-        for name, x in _changed(run, data, rows)
+    ratios += [
+        (name, (surprise.log_likelihood(surprise(x)[0], spread) - as_logged) / divisor)
+        for name, x, divisor in _changed(run, data, rows)
     ]
-    as_logged = surprise.log_likelihood(errors, spread)
-    (evidence, begins), cause = max((_strongest_stretch(x - as_logged), name) for name, x in others)
+    (evidence, begins), cause = max((_strongest_stretch(x), name) for name, x in ratios)
     held_out, changed = load_sample(run, "held_out")[:], evidence > ENOUGH
     figures = {
         "drift": changed,

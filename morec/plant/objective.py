@@ -17,7 +17,7 @@ from morec.runs.stages import restore
 
 SAVING = 0.1  # of the logged cost, which is worth as much wear as the logs' whole error is
 SMOOTHING = 0.1  # of an error's kink, in the logs' mean errors
-MARGIN, SOFTNESS = 0.03, 0.015  # of a band's width: practice keeps so far inside, round a soft edge
+MARGIN, SOFTNESS = 0.01, 0.015  # of a band's width: practice keeps so far inside, round a soft edge
 LARGEST_COST = 1e3  # times the usual one, where a model's state divides by nearly nothing
 
 

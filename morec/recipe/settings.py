@@ -49,7 +49,7 @@ WITH_A_TARGET: Values = {
     "refine.epochs": 5,
 }
 # What is stored now may pay only hours later.
-WITH_A_COST: Values = {"refine.horizon": 128, "refine.updates": 28}
+WITH_A_COST: Values = {"refine.horizon": 160, "refine.updates": 25, "refine.lr": 0.012}
 MOST_POLICY_INPUTS = 64  # of a window that nobody asked for, so that a PLC can hold the weights
 TARGET_POLICY_SIZES: Values = {"sac.epochs": 6, "sac.hidden": (64, 64)}
 
