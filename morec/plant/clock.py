@@ -9,7 +9,7 @@ from morec.data.transitions import Transitions
 from morec.data.units import Units
 from morec.data.windows import BLOCK, unexplained
 
-DAY, NAMES = 86400, ["sine of the hour", "cosine of the hour"]
+DAY, NAMES = 24 * 3600, ["sine of the hour", "cosine of the hour"]
 FEWEST_DAYS, AHEAD = 3, DAY / 8
 HELPS = 0.7  # it must leave less than this share of what some column's change is predicted to miss
 MOST_ROWS = 20_000

@@ -179,3 +179,9 @@ def test_an_oversized_gzip_is_refused_from_its_beginning(tmp_path, monkeypatch):
     (path := tmp_path / "x.csv.gz").write_bytes(30 * member + b"damage" * 10**6 + member)
     with pytest.raises(morec.MorecError, match="bytes or more unpacked"):
         morec.load_dataset(path)
+
+
+@pytest.mark.parametrize(("step", "interval"), [(15 / 1440, 900), (0.01, 0.01)])
+def test_a_spreadsheets_days_become_seconds_and_seconds_stay(step, interval):
+    frame = table(2)[["x", "y", "u", "v", "r"]].assign(t=lambda x: 46027.25 + step * x.index)
+    assert morec.load_dataset(frame, **ROLES, time="t").about["interval"] == interval

@@ -100,7 +100,7 @@ def test_fused_steps_equal_eager_ones_under_a_schedule():
         engine, owner, losses = FastEngine(), torch.nn.ModuleList([net, optimiser]), []
         with running(compiled=compiled), using(engine):
             for optimiser.lr in (0.03, 0.01, 0.02):
-                losses.append(engine.train(descend, owner, torch.randn(32, 3)))
+                losses.append(engine.train(descend, owner, torch.randn(32, 3)).clone())
         return [*losses, *net.parameters(), *optimiser.state_dict().values()]
 
     pairs = zip(trained(False), trained(True), strict=True)
@@ -109,8 +109,8 @@ def test_fused_steps_equal_eager_ones_under_a_schedule():
 
 def test_without_a_compiler_the_probe_chooses_uncompiled(tmp_path):
     code = (
-        "import torch; from morec.fast.probe import choose; from morec.config import SpeedConfig;"
-        "print(choose(SpeedConfig(), torch.device('cpu')).compiled)"
+        "from morec.fast.probe import choose; from morec import Config;"
+        "print(choose(Config()).compiled)"
     )
     env = os.environ | {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
@@ -121,7 +121,7 @@ def test_without_a_compiler_the_probe_chooses_uncompiled(tmp_path):
 def test_probe_takes_the_faster_precision(monkeypatch, bfloat16_rate, choice):
     rates = {"bfloat16": bfloat16_rate, "float32": 110}
     monkeypatch.setattr(probe, "matmul_rate", lambda precision, device: rates[precision])
-    assert probe.choose(SpeedConfig(compile=False), torch.device("cpu")).precision == choice
+    assert probe.choose(morec.Config().override({"speed.compile": False})).precision == choice
 
 
 @pytest.mark.parametrize("changes", [{"algo": "mopo"}, {"algo": "mobile", "recipe": "paper"}])
@@ -188,7 +188,7 @@ def test_minutes_size_a_run_from_a_measurement_that_it_keeps(tmp_path, monkeypat
     usual, layout = resolve(morec.Config(), None, Evidence(10**6)), Layout(17, 6)
     short, long = (
         minutes.sized(usual.override({"minutes": x}), {"judge.hidden"}, layout, 10**6)[0]
-        for x in (2, 60)
+        for x in (1.2, 60)
     )
     assert short.dynamics.epochs < usual.dynamics.epochs < long.dynamics.epochs
     assert long.sac.hidden > usual.sac.hidden and long.judge.hidden == usual.judge.hidden

@@ -16,6 +16,8 @@ from morec.plant.tables.sheets import Sheet
 from morec.plant.tables.spec import TableSpec
 
 DAY = 86400
+SPREADSHEET_DAYS = 32_874, 55_153  # 1990 to 2050
+USUAL_SECONDS = 1, 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600
 CLOCK = r"\d+:\d\d(?::\d\d(?:[.,]\d+)?)?"
 # Hours from UTC. Only differences count, so a name that two regions share does no harm.
 ZONES = {
@@ -53,6 +55,9 @@ def seconds(sheet: Sheet, spec: TableSpec) -> np.ndarray:
         if text[:1].str.lower().str.fullmatch(f"(?:{any_number})(?: ?(?:m?s|sec|min|h))?").all():
             mark = spec.decimal or cells.decimal_mark(sheet, [name])
             plain = cells.numbers(sheet, name, mark, TableSpec()).values
+            if _are_spreadsheet_days(plain):
+                sheet.notes.append(f"The times in {name!r} are taken as a spreadsheet's days.")
+                return ((plain - np.floor(np.nanmin(plain))) * DAY).round()
         compact = _compact(text, column, plain)
         if compact is not None or plain is not None:
             return plain if compact is None else compact  # type: ignore[return-value]
@@ -60,6 +65,14 @@ def seconds(sheet: Sheet, spec: TableSpec) -> np.ndarray:
             clock = text.str.replace(",", ".").str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)
             return _unwrapped(_since_midnight(pd.to_timedelta(clock), column), DAY)
     return _stamps(sheet, column, text, spec.time_format)
+
+
+def _are_spreadsheet_days(times: np.ndarray) -> bool:
+    """Days since 1900, which lie a usual number of seconds apart."""
+    known = times[~np.isnan(times)]
+    if len(known) < 3 or not SPREADSHEET_DAYS[0] < known.min() <= known.max() < SPREADSHEET_DAYS[1]:
+        return False
+    return bool(np.isclose(abs(np.median(np.diff(known))) * DAY, USUAL_SECONDS, rtol=0.005).any())
 
 
 def _joined(date: pd.Series, clock: pd.Series) -> pd.Series:
