@@ -40,6 +40,7 @@ class Simulation:
         self.count = len(range(self.ensemble.members)[self.members])
         self.error = torch.maximum(self.trained_in.error(held_out), self.ensemble.error(held_out))
         self.limits = self.problem.limits(self.error)
+        self.ends_cost = bool(held_out.r.mean() > 0)
         self.usual = float(self.disagreement(held_out.s, held_out.a).mean())
         # Where the members disagree, their spread is ignorance. As noise it would topple policies.
         self.noise = IGNORANCE / (IGNORANCE + self.usual)
@@ -55,9 +56,12 @@ class Simulation:
         by_member = (x.unflatten(0, (-1, self.count)).transpose(0, 1) for x in padded)
         both = self.ensemble(*by_member, self.members)
         mean, std = (x.transpose(0, 1).flatten(0, 1)[: len(s)] for x in both)
-        own = (mean + std * noise).clamp(self.ensemble.low, self.ensemble.high)
-        s_next, rule = own[:, :-1], self.problem.terminated
-        ended = rule(s, a, s_next).float() if rule else never
+        drawn, rule = mean + std * noise, self.problem.terminated
+        own = drawn.clamp(self.ensemble.low, self.ensemble.high)
+        s_next, ended = own[:, :-1], never
+        if rule:  # it may not recognise a state that has run away, which counts as a fall
+            runaway = ((own != drawn)[:, :-1] & (self.error > 0)).any(dim=1) & self.ends_cost
+            ended = torch.maximum(rule(s, a, s_next).float(), self.problem.ending * runaway)
         return Step(own[:, -1], s_next, ended, never, never, never)
 
     def undisturbed(self, noise: float = 0.0) -> World:

@@ -80,29 +80,45 @@ def _livelier(run: Run, data: Transitions) -> np.ndarray:
     return np.maximum(1, moves / (np.array(loop.travel) + 1e-300)) if loop else np.ones_like(moves)
 
 
-def _changed(run: Run, data: Transitions, rows: Batch) -> Iterator[tuple[str, Batch, float]]:
-    """The rows as changed actuators would pass them on, and by what to divide their evidence."""
-    units, layout, step = run.units, layout_of(run), run.config.logs.step
+def _with_gain(run: Run, rows: Batch, action: int, gain: float, pivot: Tensor) -> Batch:
+    slope = torch.tensor(1 + (gain - 1) * run.units.spread[action]).float()
+    s, past = rows.s.clone(), layout_of(run).past_actions
+    s[:, past] = torch.lerp(pivot, s[:, past].view(len(s), -1, len(pivot)), slope).flatten(1)
+    return rows._replace(s=s, a=torch.lerp(pivot, rows.a, slope))
+
+
+def _with_delay(run: Run, data: Transitions, action: int, rows: int) -> Batch:
+    start, actions = np.repeat(data.episode_starts, data.episode_lengths), data.actions.copy()
+    actions[:, action] = actions[np.maximum(np.arange(len(data)) - rows, start), action]
+    return control_steps(run, replace(data, actions=actions))[1]
+
+
+def _changes(
+    run: Run, data: Transitions, rows: Batch, surprise: Surprise
+) -> Iterator[tuple[str, Tensor]]:
+    """Each change, with every step's log-likelihood ratio for it."""
+    units, (errors, spread), livelier = run.units, surprise(rows), _livelier(run, data)
     zero = torch.tensor(units.actions(np.clip(0, units.action_low, units.action_high))).float()
-    start = np.repeat(data.episode_starts, data.episode_lengths)
-    for i, (name, livelier) in enumerate(
-        zip(run.data.action_names, _livelier(run, data), strict=True)
-    ):
-        for gain in GAINS:
-            slope = torch.tensor(1 + (gain - 1) * units.spread[i]).float()
-            # A gain may scale the whole action, or only its moves.
-            for pivot, divisor in ((zero, 1), (rows.a.mean(dim=0), livelier)):
-                s, past = rows.s.clone(), layout.past_actions
-                s[:, past] = torch.lerp(
-                    pivot, s[:, past].view(len(s), -1, len(pivot)), slope
-                ).flatten(1)
-                felt = rows._replace(s=s, a=torch.lerp(pivot, rows.a, slope))
-                yield f"{name} has a {'weaker' if gain < 1 else 'stronger'} effect", felt, divisor
-        for delay in DELAYS:
-            actions = data.actions.copy()
-            actions[:, i] = actions[np.maximum(np.arange(len(data)) - delay * step, start), i]
-            felt = control_steps(run, replace(data, actions=actions))[1]
-            yield f"{name} acts about {delay * step} rows later", felt, livelier
+    as_logged = surprise.log_likelihood(errors, spread)
+
+    def ratio(felt: Batch) -> Tensor:
+        return surprise.log_likelihood(surprise(felt)[0], spread) - as_logged
+
+    wider = surprise.log_likelihood(errors, WIDER * spread) - as_logged
+    yield "its behaviour is unlike the logs'", wider / livelier.max()
+    for i, name in enumerate(run.data.action_names):
+        for gain in GAINS:  # it may scale only the action's moves, or all of it
+            cause = f"{name} has a {'weaker' if gain < 1 else 'stronger'} effect"
+            moves, whole = (
+                ratio(_with_gain(run, rows, i, gain, x)) for x in (rows.a.mean(dim=0), zero)
+            )
+            yield cause, moves / livelier[i]
+            yield cause, moves / livelier[i] + whole - moves
+        for late in (delay * run.config.logs.step for delay in DELAYS):
+            yield (
+                f"{name} acts about {late} rows later",
+                ratio(_with_delay(run, data, i, late)) / livelier[i],
+            )
 
 
 def _strongest_stretch(ratios: Tensor) -> tuple[float, int]:
@@ -115,16 +131,8 @@ def _strongest_stretch(ratios: Tensor) -> tuple[float, int]:
 @torch.no_grad()
 def drift(run: Run, data: Transitions) -> dict[str, Any]:
     surprise, (first, rows) = Surprise(run), control_steps(run, data)
-    errors, spread = surprise(rows)
-    as_logged, wider = (surprise.log_likelihood(errors, x * spread) for x in (1, WIDER))
-    ratios = [
-        ("its behaviour is unlike the logs'", (wider - as_logged) / _livelier(run, data).max())
-    ]
-    ratios += [
-        (name, (surprise.log_likelihood(surprise(x)[0], spread) - as_logged) / divisor)
-        for name, x, divisor in _changed(run, data, rows)
-    ]
-    (evidence, begins), cause = max((_strongest_stretch(x), name) for name, x in ratios)
+    changes, errors = _changes(run, data, rows, surprise), surprise(rows)[0]
+    (evidence, begins), cause = max((_strongest_stretch(x), name) for name, x in changes)
     held_out, changed = load_sample(run, "held_out")[:], evidence > ENOUGH
     figures = {
         "drift": changed,

@@ -340,3 +340,18 @@ def test_a_run_that_stops_before_its_result_is_judged_alike(tiny_run, tmp_path):
     (copied.folder / "result.json").unlink()
     result = morec.train(point_mass(), TINY, copied).result
     assert result | {"seconds": 0} == tiny_run.result | {"seconds": 0}
+
+
+def test_a_state_that_runs_away_unseen_by_a_known_rule_ends_its_episode(tmp_path):
+    def advance(x, a, rng):
+        following = 1.1 * x + 0.2 * a
+        return following, 1.0, abs(following[0]) > 1
+
+    def fallen(s, a, s_next):  # as if it could not happen further out
+        return (abs(s_next[:, 0]) > 1) & (abs(s_next[:, 0]) < 1.35)
+
+    logs = record(advance, lambda x, rng: rng.uniform(-1, 1), lambda rng: rng.normal(0, 0.3, 1))
+    run = morec.train(logs, UNLEARNED, tmp_path, termination_fn=fallen)
+    simulation = judging.make_simulation(run)
+    step = simulation.undisturbed()(torch.tensor([[0.0], [100]]), torch.zeros(2, 1))
+    assert step.ended.tolist() == [0, 1]
