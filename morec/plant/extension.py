@@ -22,6 +22,8 @@ from morec.plant import tracking
 from morec.plant.advice import limits_note
 from morec.plant.aims import priced
 from morec.plant.clock import clock_helps, with_clock
+from morec.plant.effects import Effects
+from morec.plant.laws import aims_of
 from morec.plant.loop import Loop
 from morec.plant.margins import margins, warnings
 from morec.plant.moves import check_moves
@@ -34,6 +36,7 @@ from morec.runs import problem as stored
 from morec.runs.extension import Extension, Sections
 from morec.runs.folder import Run
 from morec.runs.parts import RunParts
+from morec.runs.sample import load_sample
 from morec.runs.stages import arrays_of, repeatably
 
 TAPE_ROWS = 200_000
@@ -87,6 +90,8 @@ class Plant(Extension):
     def learn_more(self, parts: RunParts) -> None:
         """With an objective, one more candidate, which starts from SAC's most cautious one."""
         run, config = parts.run, parts.config
+        if config.logs.integral and run.units.choices:
+            run.note("staged_targets", _staged_targets(run))
 
         def refiner() -> nn.Module:
             model = stored.load_model(run)
@@ -133,3 +138,15 @@ def _fit_meters(run: Run, data: Transitions) -> None:
     with repeatably(run, "meters"), running(), using(FastEngine()):
         (meters := new_meters(run)).fit(s, a, metered, run.config.judge.clone_steps)
     run.save("meters", arrays_of(meters))
+
+
+def _staged_targets(run: Run) -> list[int]:
+    """The targets that continuous actions are too few to hold: those that the stages move most.
+
+    Their errors never vanish, and an integral would move the other targets to make up for them.
+    """
+    setting, columns = stored.make_problem(run, load_sample(run, "rows")), aims_of(run).columns
+    slopes = Effects.of(setting, stored.load_model(run), columns).slopes
+    moved = sum(slopes[own].amax(dim=0) - slopes[own].amin(dim=0) for own in run.units.choices)
+    spare = len(columns) - int((~run.units.discrete).sum())
+    return list(torch.as_tensor(moved).topk(max(0, spare)).indices.tolist())

@@ -45,6 +45,7 @@ def law_of(run: Run) -> Law:
         moved, sign = (logged, -1) if logged is not None and alone else (column, 1)
         lags = [moved, *range(data.obs_dim + moved, width, pair)]
         shift[target, lags] = sign / units.obs_scale[moved]
+    shift[run.record.get("staged_targets", [])] = 0  # no integral answers to those
     half, moves = (units.action_high - units.action_low) / 2, move_limits(logs, data.action_names)
     steps, choices = np.ceil(dwells(logs, data.action_names) / logs.step), []
     for i, columns in zip(np.flatnonzero(units.discrete), units.choices, strict=True):

@@ -204,6 +204,9 @@ def judge_pid(run: Run, judge: Judge, entries: Sequence[str]) -> dict[str, Any]:
         "supported": supported(pid, judge.logs),
         "outcome": outcome(pid, judge.logs),
         **{f"estimated_{key}": x for key, x in figures.items()},
+        "estimated_trip_rate": float(
+            (pid.episodes.alive * pid.episodes.steps.terminal).sum(dim=0).mean()
+        ),
         "recommended": as_good and not judge.logs.doubts and outcome(pid, judge.logs) != "worse",
     }
 
@@ -218,6 +221,10 @@ def gains_in_words(gains: Gains) -> str:
 def pid_in_words(pid: dict[str, Any]) -> str:
     errors = ", ".join(f"{x:.3g} in {name}" for name, x in pid["estimated_error"].items())
     words = [f"The PID ({gains_in_words(pid['gains'])}) has an estimated mean error of {errors}."]
+    if (trips := pid["estimated_trip_rate"]) >= 0.005:
+        words.append(
+            f"That is until a trip, in which an estimated {trips:.0%} of its episodes end."
+        )
     if not pid["supported"]:
         words.append("The logs cannot vouch for that figure.")
     elif pid["recommended"]:

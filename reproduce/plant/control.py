@@ -76,10 +76,14 @@ def estimated_pids(name: str, run: Any) -> list[dict[str, float]]:
     """Five PI controllers, from the logged gains to beyond the tuned ones, and the judge's view."""
     loop, judge, found = LOOPS[name], make_judge(run), []
     logged, tuned = (np.array(references(name)[kind]["gains"]) for kind in ("logged", "tuned"))
+    scenario = loop.scenario(np.random.default_rng(TEST_SEED), TEST_ROWS, TEST_EPISODES, True)
     for share in PID_SHARES:
         p, i = gains = logged * np.abs(tuned / logged) ** share
         pid = judge_pid(run, judge, [f"{loop.actions[0]}={p},{p / i}"])
-        truth = tested(loop, loop.pi(gains), as_logged=True)["error"]
+        record = loop.run(loop.pi(gains), *scenario, TEST_SEED)
+        truth = float(
+            np.abs(record.errors[~record.tripped]).mean()
+        )  # the judge's also ends at a trip
         found.append({"estimated": sum(pid["estimated_error"].values()), "true": truth})
     return found
 

@@ -18,6 +18,7 @@ from morec.paper.rollout import Step
 from morec.plant.clock import clock_helps
 from morec.plant.cost import Cost
 from morec.plant.extension import Plant
+from morec.plant.laws import law_of
 from morec.runs import problem, sample
 from morec.runs.policy import Policy
 from reproduce.plant.duties import DUTIES
@@ -202,6 +203,15 @@ def test_the_dwell_counts_from_what_was_really_applied(chiller_run):
     asked = np.array([act(x, applied=[50, y])[1] for x, y in zip(readings, applied, strict=True)])
     differs = (asked != applied).reshape(-1, 20)
     assert not differs[:, :4].any() and differs[:, 6:].any()
+
+
+def test_the_valves_integral_ignores_the_error_that_the_stages_leave(chiller_run):
+    law, x = (
+        law_of(chiller_run),
+        np.random.default_rng(0).normal(size=problem.new_actor(chiller_run).seen),
+    )
+    before, at_rest = (own @ law.errors + law.offset for own in (x, law.at_rest(x)))
+    assert at_rest == pytest.approx([0, before[1]])
 
 
 def test_practice_keeps_the_dwell_too(chiller_run):
