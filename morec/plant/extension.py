@@ -120,8 +120,8 @@ class Plant(Extension):
         self, run: Run, verdict: dict[str, Any], judge: Judge, trial: Trial, actor: Actor
     ) -> dict[str, Any]:
         verdict = tracking.with_plant_figures(run, verdict, judge, trial)
-        if not (run.data.about.has_objective and verdict["supported"]):
-            return verdict
+        if not (run.data.about.has_objective and verdict["outcome"] == "better"):
+            return verdict  # for one that is not advised, the margins wait for the report
         with repeatably(run, "margins"):
             found = margins(run, judge.simulation, actor, verdict["logged_return"])
         return verdict | found | {"reason": " ".join([verdict["reason"], *warnings(found)])}

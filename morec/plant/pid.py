@@ -25,7 +25,7 @@ from morec.runs.folder import Run
 from morec.runs.judging import in_own_units
 from morec.runs.stages import repeatably
 
-ROUNDS, TRIED, KEPT, TUNING_ROLLOUTS = 6, 24, 5, 3
+ROUNDS, TRIED, KEPT, TUNING_ROLLOUTS, TUNING_STEPS = 5, 16, 4, 8, 400
 AS_GOOD = 1.1  # a PID that loses at most so many times as much as the policy is the simpler choice
 Gains = dict[str, list[float]]  # for each action: its gain, and its integral and derivative times
 
@@ -104,7 +104,12 @@ class Loops:
     def tuned(self) -> Gains:
         """The PI gains with the least error and wear in the training ensemble, by cross-entropy."""
         simulation, names = self.judge.simulation, list(self.first_guess)
-        practice = replace(simulation, ensemble=simulation.trained_in, rollouts=TUNING_ROLLOUTS)
+        practice = replace(
+            simulation,
+            ensemble=simulation.trained_in,
+            rollouts=TUNING_ROLLOUTS,
+            horizon=min(simulation.horizon, TUNING_STEPS),
+        )
         centre = torch.tensor([x[:2] for x in self.first_guess.values()]).clamp(min=1e-30).log()
         spread = torch.ones_like(centre)
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from morec.judge.simulation import Simulation
 from morec.plant.loop import Loop
+from morec.plant.margins import margins
 from morec.plant.pid import Loops, can_use_pid, gains_in_words, judge_pid
 from morec.plant.responses import BAND, RESPONSE_STEPS, WELL_IMITATED, Response, step_responses
 from morec.plant.tracking import LABELS, load_loop
@@ -17,6 +18,7 @@ from morec.report.pictures import LOGGED, MOST_COLUMNS, NEW, grid_of, label_axes
 from morec.runs.extension import Sections
 from morec.runs.folder import Run
 from morec.runs.judging import make_judge
+from morec.runs.problem import load_actor
 
 ADVICE = {
     "better": "Try the learned controller under supervision.",
@@ -32,6 +34,13 @@ def sections(run: Run, verdict: dict[str, Any], simulation: Simulation | None) -
         fitted = loop.imitated > WELL_IMITATED and gains_in_words(Loops(run, judge).fitted(loop))
         gains[0] = "Gains, with times in " + ("seconds" if run.data.about.interval else "rows")
         gains[2:] = gains_in_words(pid["gains"]), fitted or "not a PID"
+    if (
+        simulation
+        and run.data.about.has_objective
+        and verdict["supported"]
+        and "margins" not in verdict
+    ):
+        verdict = verdict | margins(run, simulation, load_actor(run), verdict["logged_return"])
     figures = _side_by_side(verdict, pid, gains) + _trusted(verdict) + _margins(verdict)
     pictures = []
     if loop and simulation and run.data.about.target:

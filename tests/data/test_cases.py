@@ -44,7 +44,9 @@ def test_the_suggested_command_runs_and_has_the_roles_right(name, capsys, tmp_pa
         action in ("valve", "number.valve", "voltage", "setpoint", "3")
         and "occupied" not in command
     )
-    result = cli(capsys, *command[1:], *TINY_FLAGS, "--out", tmp_path, "--json")
+    result = cli(
+        capsys, *command[1:], *TINY_FLAGS, "--refine.epochs=0", "--out", tmp_path, "--json"
+    )
     assert json.loads(result)["rows"] >= 49
 
 

@@ -72,6 +72,8 @@ def test_no_default_reads_a_tasks_name_and_none_stays_open(algo, rows):
         "env",
         "logs.action_low",
         "logs.action_high",
+        "refine.travel_cost",
+        "minutes",
     ]  # for these, None is a value
     assert (
         nameless.filter

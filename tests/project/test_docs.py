@@ -50,6 +50,7 @@ def test_links_and_settings_in_the_docs_exist(page):
 def test_tutorial_runs(tmp_path, monkeypatch, capsys):
     """Its own commands and code, at a tiny budget."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("morec.runs.sample.LONGEST_HORIZON", 100)
     text = (ROOT / "docs/tutorial.md").read_text()
     commands = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines()
     for words in map(shlex.split, commands):

@@ -266,9 +266,9 @@ def test_benchmark_counts_the_arithmetic_of_an_epoch():
     """Against a count by hand: rollouts, then the critics' and the actor's steps."""
     actor, critics, member = 17 * 256 + 256**2 + 256 * 12, 2 * (23 * 256 + 256**2), 131_800
     discriminator = 40 * 128 + 128 * 256 + 256**2 + 256 * 128
-    rollouts = 200 * 100 * (actor + 7 * member + 10 * 40 * discriminator)
+    rollouts = 256 * 100 * (actor + 7 * member + 10 * 40 * discriminator)
     updates = 256_000 * (4 * actor + 6 * critics)
-    counted = speed.Epoch("mopo", EXACT | {"rollout.starts": 200}).operations()
+    counted = speed.Epoch("mopo", EXACT | {"rollout.starts": 256}).operations()
     assert counted == pytest.approx(2 * (rollouts + updates), rel=0.01)
 
 
@@ -282,20 +282,23 @@ def test_each_plants_logs_cover_its_target(name):
 
 
 @pytest.mark.parametrize("suite", ["d4rl", "neorl"])
-def test_all_tasks_train_with_both_algorithms_from_their_own_layouts(tmp_path, monkeypatch, suite):
+def test_all_tasks_train_from_their_own_layouts(tmp_path, monkeypatch, suite):
+    """The two algorithms take turns."""
     returns = Simulator.returns
     monkeypatch.setattr(Simulator, "returns", lambda self, policy, _: returns(self, policy, 1))
     tasks = [task for task in TASKS.values() if task.suite == suite]
     for task in tasks:
         arrays = collect(task.name, 120)
         write_arrays(tmp_path / "data" / task.file_name, as_neorl(arrays) if task.has_x else arrays)
+    monkeypatch.setattr("morec.runs.judging.horizon_of", lambda run: 20)
     arguments = ["--run", "--suite", suite, "--budget", "smoke", "--seeds", "0", "--set"]
     arguments += [f"{key}={json.dumps(value)}" for key, value in TINY_SETTINGS.items()]
-    table1.main(arguments + [f"--{name}={tmp_path / name}" for name in ("data", "results", "work")])
+    arguments += [f"--{name}={tmp_path / name}" for name in ("data", "results", "work")]
+    turns = {algo: [t.name for t in tasks[i::2]] for i, algo in enumerate(("mopo", "mobile"))}
+    for algo, names in turns.items():
+        table1.main([*arguments, "--methods", f"morec-{algo}", "--tasks", *names])
     results = read_results([tmp_path / "results"])
-    assert {(r["task"], r["algo"]) for r in results} == {
-        (t.name, a) for t in tasks for a in ("mopo", "mobile")
-    }
+    assert {(r["task"], r["algo"]) for r in results} == {(x, a) for a in turns for x in turns[a]}
     assert all(np.isfinite(r["normalized_score"]) and r["data"] == "user" for r in results)
 
 

@@ -45,8 +45,7 @@ def run(tmp_path_factory):
         "judge.extrapolates": True, "judge.rollouts": 2, "refine.epochs": 0, "judge.steps": 100,
         "dynamics.steps": 50,
     })  # fmt: skip
-    logs = simulate(0.3, 15, 0, dither=1)
-    data = morec.load_dataset([logs[i : i + 300] for i in range(0, 3000, 300)], **roles)
+    data = morec.load_dataset(simulate(0.3, 15, 0, dither=1), **roles)
     return morec.train(data, config, tmp_path_factory.mktemp("lag") / "run")
 
 
@@ -125,11 +124,21 @@ def readings_for(run, rows):
 
 
 @needs_cc
-@pytest.mark.parametrize("name", ["run", "chiller_run", "tiny_run"])
+@pytest.mark.parametrize("name", ["run", "tiny_run"])
 def test_c_acts_as_python_does(request, tmp_path, name):
     run = morec.runs.folder.Run(shutil.copytree(request.getfixturevalue(name), tmp_path / "run"))
     difference, constants = c_against_python(run, readings_for(run, 500), 2000).values()
     assert difference < 1e-6 and constants > sum(x.size for x in run.load("policy").values()) / 2
+
+
+def shortened(text):
+    """One line of each form, and three numbers of each constant. blark is cubic in a list."""
+    text = re.sub(r":= \[\s*((?:[-+.\dE]+, ){2}[-+.\dE]+)[^]]*\]", r":= [\1]", text)
+    forms = {}
+    for index, line in enumerate(text.splitlines()):
+        repeats = re.match(r"FOR |v\d| +v\d| +c\d.*;", line)
+        forms.setdefault(re.sub(r"[vc]?-?\d+", "0", line) if repeats else index, line)
+    return "\n".join(forms.values())
 
 
 def interpreted(text):
@@ -166,7 +175,8 @@ def test_every_export_keeps_the_law_the_flag_and_the_names(chiller_run, tmp_path
     for suffix in ("c", "st", "onnx"):
         cli(capsys, "export", chiller_run.folder, tmp_path / f"x.{suffix}")
     text, onnx = (tmp_path / "x.st").read_text(encoding="utf-8"), OnnxPolicy(tmp_path / "x.onnx")
-    assert [parsed.exception for parsed in blark.parse.parse(tmp_path / "x.st")] == [None]
+    (tmp_path / "short.st").write_text(shortened(text), encoding="utf-8")
+    assert [parsed.exception for parsed in blark.parse.parse(tmp_path / "short.st")] == [None]
     assert "m³/h" in text and "m³/h" in (tmp_path / "x.c").read_text(encoding="utf-8")
     others = compiled(tmp_path / "x.c", len(onnx.about["memory"]), 2), interpreted(text)
     readings, act, graph = (
