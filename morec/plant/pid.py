@@ -135,7 +135,7 @@ class Loops:
             gain = -own[count + aims_of(self.run).columns[target]]
             with np.errstate(all="ignore"):
                 times = row * gain / own[target], -row * own[target - count] / gain
-            found[name] = [abs(gain), *(float(x) if 0 < x < np.inf else 0.0 for x in times)]
+            found[name] = [abs(gain), *(float(x) if row / 10 < x < np.inf else 0.0 for x in times)]
         return found
 
 

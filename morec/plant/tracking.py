@@ -122,7 +122,7 @@ def with_plant_figures(
     more["error_is_known"] = agree and trusted and figures["supported"]
     more["trusted_set_points"] = dict(zip(run.data.about.target, loop.trusted, strict=True))
     if more["error_is_known"]:
-        words.append(f"It is estimated at: {in_words(ours, logged)}.")
+        words.append(f"In the plant's units, the estimates are these: {in_words(ours, logged)}.")
     elif figures["supported"]:
         why = "its models disagree" if trusted else "most of its steps are unlike the logs"
         words.append(f"The judge cannot tell how large the policy's error or cost will be: {why}.")

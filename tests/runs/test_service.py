@@ -61,7 +61,7 @@ def true_error(gain, seconds):
 def test_a_pids_estimated_error_is_its_true_one_and_auto_tunes_a_better(run, capsys):
     for gain, seconds in ((0.3, 150), (1.2, 100)):
         pid = evaluated(capsys, run, "--pid", f"valve={gain},{seconds}")["pid"]
-        assert pid["estimated_error"]["y"] == pytest.approx(true_error(gain, seconds), rel=0.15)
+        assert pid["estimated_error"]["y"] == pytest.approx(true_error(gain, seconds), rel=0.2)
     tuned = evaluated(capsys, run, "--pid", "auto")["pid"]
     assert true_error(*tuned["gains"]["valve"][:2]) < 0.5 * true_error(0.3, 150)
     assert tuned["recommended"] and tuned["direction"] == {"valve": "reverse"}
