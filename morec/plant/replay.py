@@ -1,7 +1,7 @@
 """Disturbances and set points move in rollouts as they did in the logs.
 
 Held still, they would teach a policy nothing about acting ahead of them. A rollout's state carries
-its place in the logs as one further column. At an episode's end the replay leaps to the most
+its place in the logs as one further column. At an episode's end the replay leaps to a
 similar place that has some way to go. Any other leap would be a disturbance that no plant has seen.
 """
 
@@ -12,13 +12,14 @@ from torch import Tensor
 
 from morec.paper.rollout import Step, World
 
-PLACES_TRIED, LANDINGS = 256, 4000
+PLACES_TRIED, LANDINGS, LEAPS = 256, 4000, 16
+ALIKE = 0.2  # in standard deviations
 
 
 @dataclass(frozen=True)
 class Tape:
     values: Tensor  # (places, G), the given columns of a reading
-    following: Tensor  # (places,), the place one control step later
+    following: Tensor  # (places, LEAPS), the place one control step later
     columns: slice  # theirs in a state
     set_points: int  # the last so many of them
 
@@ -32,10 +33,18 @@ class Tape:
         early = torch.cat(
             [early[:: 1 + len(early) // LANDINGS], (lengths.cumsum(0) - lengths)[:LANDINGS]]
         )
-        nearest = [torch.cdist(x, values[early]).argmin(dim=1) for x in values[ends].split(1000)]
-        following[ends] = early[torch.cat(nearest)]
+        # Several landings for each end, or replays would soon circle in a few of the episodes.
+        generator = torch.Generator().manual_seed(0)
+        luck = ALIKE * torch.rand(LEAPS, len(early), generator=generator, device="cpu").to(
+            values.device
+        )
+        nearest = [
+            (torch.cdist(x, values[early])[:, None] + luck).argmin(dim=2)
+            for x in values[ends].split(100)
+        ]
+        landings, following = early[torch.cat(nearest)], following[:, None].repeat(1, LEAPS)
         # It lands one step after the similar place, or the replay would stand still for a step.
-        following[ends] = following[ends] + step * ~ends[following[ends]]
+        following[ends] = landings + step * ~ends[landings]
         return Tape(values, following, slice(first, first + count), set_points)
 
     def placed(self, s: Tensor) -> Tensor:
@@ -61,7 +70,8 @@ class Replayed:
 
     def __call__(self, s: Tensor, a: Tensor) -> Step:
         tape, columns, place = self.tape, self.tape.columns, s[:, -1].long()
-        step, given = self.world(s[:, :-1], a), tape.values[tape.following[place]]
+        place_next = tape.following[place, torch.randint(LEAPS, (1,), device=s.device)]
+        step, given = self.world(s[:, :-1], a), tape.values[place_next]
         if self.extra_steps and (count := tape.set_points):
             # A logged ramp goes on, but a step of our own lasts until the logged value changes.
             stays = given[:, -count:] == tape.values[place, -count:]
@@ -69,5 +79,5 @@ class Replayed:
             steps = torch.rand_like(s[:, :1]) < self.extra_steps
             given[:, -count:] = torch.where(steps, tape.any_set_points(len(s)), points).detach()
         before, after = step.s_next[:, : columns.start], step.s_next[:, columns.stop :]
-        s_next = torch.column_stack([before, given, after, tape.following[place].float()])
+        s_next = torch.column_stack([before, given, after, place_next.float()])
         return step._replace(s_next=s_next)
