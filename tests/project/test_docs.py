@@ -108,4 +108,6 @@ def test_score_tables_in_the_docs_are_those_of_the_result_files(
 
     script.main([*names, f"--results={tmp_path}"])
     printed = rows(capsys.readouterr().out)
+    if script is experiments:  # the page leaves the single runs to the script
+        printed = {row for row in printed if re.match(r"\|(mean|lead|interquartile)", row)}
     assert printed and printed <= rows("".join((ROOT / f"docs/{x}.md").read_text() for x in pages))
