@@ -2,7 +2,8 @@
 
 A policy's episodes in the judge's model give a plain return. Both ends of the interval allow for
 the model's own errors. The lower end also gives up part of what is earned after an episode has
-left the region that the logs know, and more of it the further the policy acts from the logs.
+left the region that the logs know: more of it the further the policy acts from the logs, and less
+where those are many and varied.
 """
 
 from collections.abc import Sequence
@@ -22,7 +23,6 @@ from morec.recipe.stop_value import PoorRewards
 
 PATIENCE = 100.0  # steps at twice the usual disagreement, after which trust has fallen to 1/e
 OUTSIDE = 5.0  # a large step outside the logged range counts as so many of those
-KEPT = 4.0  # the odds that a policy which acts as the logs do keeps its return in the unknown
 MOST_MISSES = 2.0  # part of a miss is the clone's own fault, so it counts at most so many times
 SHARED_ERROR = 0.38  # of a return's lead over a poor one, if none of the model's error is noise
 # In standard deviations of the readings: a typical model's own error, and a disagreement that is
@@ -40,6 +40,7 @@ class Logs(NamedTuple):
     poor: PoorRewards
     stretches: Sequence[Batch]  # held-out steps, in order
     doubts: Sequence[str]  # why these logs can show no gain, and what to log next
+    odds_of_keeping: float  # as `Evidence` has them
 
 
 class Trial(NamedTuple):
@@ -86,7 +87,7 @@ class Judge:
         [imitation] = self._run([clone.sample])
         # A judge that misses the logs' return with their own behaviour will miss others' too.
         # A clone that loses all of the logs' lead over a poor return is itself to blame.
-        cloned, poor = float(_returns(imitation).mean()), logs.poor.over(simulation.horizon)
+        cloned, poor = imitation.mean_return, logs.poor.over(simulation.horizon)
         kept = np.clip((cloned - poor) / max(logs.mean_return - poor, 1e-9), 0, 1)
         error = max(relative_error(simulation.error), 1e-9)
         self.ignorance = 1 - simulation.noise  # the plant's own noise is no fault of the model's
@@ -119,11 +120,11 @@ class Judge:
         cloned = simulation.problem.applied(centre.tanh())
         distance = ((a[::STRIDE] - cloned) / log_spread.exp()).square().mean(dim=-1)
         distance = (distance * alive[::STRIDE]).sum(dim=0) / alive[::STRIDE].sum(dim=0)
-        lost = (1 + distance**2) / (1 + distance**2 + KEPT)
+        lost = (1 + distance**2) / (1 + distance**2 + self.logs.odds_of_keeping)
         loss = float((lost * at_risk(alive * r, alive * poor[:, None], trusted)).mean())
         loss += self.miss * min(float(distance.mean().sqrt()), MOST_MISSES)
 
-        returns = _returns(episodes)
+        returns = episodes.total(r).numpy()
         plain, members = float(returns.mean()), returns.reshape(-1, simulation.count).mean(axis=0)
         errors = (
             members.std() / max(1, len(members) - 1) ** 0.5,
@@ -133,9 +134,5 @@ class Judge:
         )
         width, unknown = float(np.linalg.norm(errors)), 1 - (alive * trusted).sum() / alive.sum()
         high = min(plain + width, max(plain, simulation.problem.best_reward * simulation.horizon))
-        wear = float((alive * simulation.problem.wear(a)).sum(dim=0).mean())
+        wear = float(episodes.total(simulation.problem.wear(a)).mean())
         return Trial(plain - width - loss, high, plain, float(unknown), episodes, wear)
-
-
-def _returns(episodes: Episodes) -> np.ndarray:
-    return (episodes.alive * episodes.steps.r).double().sum(dim=0).numpy()

@@ -23,6 +23,18 @@ class Episodes(NamedTuple):
     steps: Batch
     alive: Tensor  # the chance that an episode has not ended before this step
 
+    def total(self, per_step: Tensor) -> Tensor:
+        """Each episode's sum over the steps that it lasts: (episodes,)."""
+        return (self.alive * per_step).double().sum(dim=0)
+
+    @property
+    def mean_return(self) -> float:
+        return float(self.total(self.steps.r).mean())
+
+    @property
+    def trip_rate(self) -> float:
+        return float(self.total(self.steps.terminal).mean())
+
 
 @dataclass
 class Simulation:

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from morec.config import SacConfig
 from morec.paper.nets import Adam
 from morec.paper.sac import SAC, Actor, Critics, actor_loss, alpha_loss
+from morec.recipe.clone import log_spread
 
 MULTIPLIER_LR = 1e-2
 MOST_ENTROPY = -0.3  # per action
@@ -25,12 +26,10 @@ STATES = 8192  # that the actor learns on, per epoch
 
 class AnchoredSAC(SAC):
     def __init__(self, clone: Actor, critics: Critics, config: SacConfig, floor: float) -> None:
-        actions = len(clone.gaussian.net.layers[-1][1][0]) // 2
+        spreads = log_spread(clone)
         # Wide logs call for wide exploration, and narrow ones allow little.
-        log_spread = float(clone.gaussian.net.layers[-1][1][0, actions:].mean())
-        config = replace(
-            config, target_entropy=min(log_spread + config.target_entropy, MOST_ENTROPY)
-        )
+        entropy = min(float(spreads.mean()) + config.target_entropy, MOST_ENTROPY)
+        config, actions = replace(config, target_entropy=entropy), len(spreads)
         super().__init__(copy.deepcopy(clone).requires_grad_(), critics, config, floor)
         self.clone, self.reach = clone, nn.Buffer(torch.ones(()))
         # A rare stop is an outlier hundreds of times the usual error. It must not swamp the rest.
@@ -43,9 +42,9 @@ class AnchoredSAC(SAC):
     @torch.no_grad()
     def anchor(self, s: Tensor, doubt: Callable[[Tensor, Tensor], Tensor]) -> None:
         """Take the epoch's states, each with the clone's action and the weight of leaving it."""
-        mean, log_spread = self.clone.gaussian(s[:, : self.clone.seen])
+        mean, log_std = self.clone.gaussian(s[:, : self.clone.seen])
         weight = (1 + WEIGHT_PER_DOUBT * doubt(s, mean.tanh())).square().clamp(max=MOST_WEIGHT)
-        self.anchors.copy_(torch.cat([s, mean.tanh(), weight[:, None] / (2 * log_spread).exp()], 1))
+        self.anchors.copy_(torch.cat([s, mean.tanh(), weight[:, None] / (2 * log_std).exp()], 1))
 
     def update_actor(self, s: Tensor) -> None:
         rows = self.anchors.index_select(0, torch.randint(STATES, s.shape[:1], device=s.device))

@@ -1,6 +1,7 @@
 """Behaviour cloning: where the candidates start, and what is delivered if none beats it."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,13 +10,11 @@ from torch import Tensor
 from morec.data.transitions import Transitions
 from morec.data.units import Units
 from morec.paper.buffer import Batch, Rows
-from morec.paper.engine import Current
-from morec.paper.nets import one_cycle
 from morec.paper.sac import Actor
 from morec.paper.training import seeded
-from morec.recipe.soap import Soap
+from morec.recipe.soap import fit
 
-BATCH_SIZE, LEARNING_RATE, WEIGHT_DECAY = 256, 6e-3, 0.1
+BATCH_SIZE, LEARNING_RATE = 256, 6e-3
 LEAST_SPREAD = 0.05  # of half the action range: nearly deterministic logs still leave some room
 TRIAL_ROWS, TRIAL_HIDDEN, TRIAL_STEPS = 20_000, (64, 64), 400
 
@@ -41,21 +40,23 @@ def clone_policy(
     discrete = torch.zeros(train.action_dim, dtype=torch.bool)
     for columns in choices:
         discrete[columns] = True
-    first, ignored = actor.gaussian.net.weights[0].data, list(unread)
-    optimiser = Soap(actor.parameters(), LEARNING_RATE, WEIGHT_DECAY, max_norm=1.0, carry=True)
+    first, ignored = actor.gaussian.net.weights[0].data, torch.tensor(unread, dtype=torch.long)
 
-    def descend(s: Tensor, a: Tensor) -> Tensor:
+    def loss(s: Tensor, a: Tensor) -> Tensor:
         error = actor.mode(s) - a
-        return optimiser.descend(torch.where(discrete, error.square(), error.abs()).mean())
+        return torch.where(discrete, error.square(), error.abs()).mean()
 
-    for step in range(steps):
-        optimiser.lr = LEARNING_RATE * one_cycle((step + 0.5) / steps)
-        Current.engine.train(descend, optimiser, *train.sample(BATCH_SIZE)[:2])
-        first[ignored] = 0
+    forget = partial(first.index_fill_, 0, ignored, 0)
+    fit(actor, loss, lambda: train.sample(BATCH_SIZE)[:2], steps, LEARNING_RATE, forget)
     weight, bias = actor.requires_grad_(False).gaussian.net.layers[-1]
     weight[:, train.action_dim :] = 0
     bias[:, train.action_dim :] = residual(actor, held_out).clamp(min=LEAST_SPREAD).log()
     return actor
+
+
+def log_spread(clone: Actor) -> Tensor:
+    """Of the logged actions round a fitted clone's, as it stores them: (A,)."""
+    return clone.gaussian.net.layers[-1][1][0].detach().chunk(2)[1]
 
 
 @torch.no_grad()

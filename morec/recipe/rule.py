@@ -14,6 +14,7 @@ FEW_ROWS, MANY_ROWS = 20_000, 200_000
 CANDIDATES = 6
 FULL_REACH = 10.0
 DOUBT_COST, LAST_COST_SHARE = 2.0, 0.2
+LEAST_ODDS = 4.0
 
 
 def between(first: float, last: float, share: float) -> float:
@@ -36,6 +37,19 @@ class Evidence(NamedTuple):
         """From 0 to 1, which takes ten ends, and one in every thousand rows."""
         return min(1.0, self.terminals / max(10, self.rows / 1000))
 
+    @property
+    def support(self) -> float:
+        """How much the rows tell of other actions, which they do only as far as their own vary."""
+        return self.spread * max(self.rows, 1) ** (1 / 3)
+
+    @property
+    def odds_of_keeping(self) -> float:
+        """That a policy which acts as the logs do keeps its return where it leaves them.
+
+        Only many rows carry a model that holds far out, however widely a few explore.
+        """
+        return LEAST_ODDS + self.size * self.support
+
     def model_sizes(self) -> dict[str, Any]:
         """More rows carry a deeper model, which is fitted longer and held back less."""
         size = self.size
@@ -55,8 +69,7 @@ class Evidence(NamedTuple):
     def learning(self) -> dict[str, Any]:
         """The lists run from the most cautious candidate to the boldest."""
         size, ending, shares = self.size, self.ending, np.linspace(0, 1, CANDIDATES)
-        # Rows tell what other actions would do only as far as their own actions vary.
-        cost = DOUBT_COST / (self.spread * max(self.rows, 1) ** (1 / 3))
+        cost = DOUBT_COST / self.support
         return {
             "sac.reach": tuple(between(between(0.5, 1.5, size), FULL_REACH, x) for x in shares),
             "rollout.doubt_cost": tuple(between(cost, LAST_COST_SHARE * cost, x) for x in shares),

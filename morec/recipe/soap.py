@@ -3,15 +3,17 @@
 It fits the ensemble in a tenth of Adam's steps, and so lets narrow members do.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from morec.paper.nets import Adam
+from morec.paper.engine import Current
+from morec.paper.nets import Adam, one_cycle
 
 BETA_1, BETA_2, COVARIANCE_DECAY = 0.95, 0.99, 0.95
 STEPS_PER_COVARIANCE, STEPS_PER_BASIS = 4, 40
+FIT_WEIGHT_DECAY = 0.1
 
 
 class Soap(Adam):
@@ -88,3 +90,23 @@ class _Basis(nn.Module):
 
     def out_of(self, x: Tensor) -> Tensor:
         return self.left @ x @ self.right.mT
+
+
+def fit(
+    network: nn.Module,
+    loss: Callable[..., Tensor],
+    next_batch: Callable[[], Sequence[Tensor]],
+    steps: int,
+    lr: float,
+    after_step: Callable[[], object] = lambda: None,
+) -> None:
+    """A short regression, in one cycle of the learning rate."""
+    optimiser = Soap(network.parameters(), lr, FIT_WEIGHT_DECAY, max_norm=1.0, carry=True)
+
+    def descend(*batch: Tensor) -> Tensor:
+        return optimiser.descend(loss(*batch))
+
+    for step in range(steps):
+        optimiser.lr = lr * one_cycle((step + 0.5) / steps)
+        Current.engine.train(descend, optimiser, *next_batch())
+        after_step()

@@ -10,7 +10,8 @@ from morec.judge.estimate import Judge, Logs, Trial
 from morec.judge.simulation import Simulation
 from morec.paper.sac import Actor
 from morec.progress import say
-from morec.recipe.clone import residual
+from morec.recipe.clone import log_spread, residual
+from morec.recipe.rule import Evidence
 from morec.recipe.stop_value import PoorRewards
 from morec.runs import problem, stand_ins
 from morec.runs.extension import extension_of
@@ -48,12 +49,14 @@ def make_judge(run: Run) -> Judge:
         poor = PoorRewards.of(simulation.problem.data[:], simulation.problem.ending)
         if episodes.poor_reward is not None:
             poor = poor._replace(per_step=episodes.poor_reward)
+        spread = float(log_spread(clone).exp().mean())
         logs = Logs(
             (episodes.mean_return - shift) / scale,
             episodes.standard_error / scale,
             poor,
             [stretch.batch for stretch in held_out_stretches(run)],
             _doubts(run, simulation, clone),
+            Evidence(run.data.transitions, spread=spread).odds_of_keeping,
         )
         return Judge(simulation, clone, logs)
 
@@ -91,8 +94,7 @@ def verdict_on(run: Run, judge: Judge, actors: Sequence[Actor], fall_back: bool)
         "supported": not logs.doubts,
     }
     if run.data.terminals and (run.data.about.state or run.units.reward_shift):
-        steps, alive = delivered.episodes
-        figures["estimated_trip_rate"] = float((alive * steps.terminal).sum(dim=0).mean())
+        figures["estimated_trip_rate"] = delivered.episodes.trip_rate
         figures["logged_trip_rate"] = load_episodes(run).ended
     if run.path("previous").exists():
         figures["candidates"][-1]["name"] = "previous policy"

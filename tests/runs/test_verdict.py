@@ -22,6 +22,7 @@ from morec.paper.buffer import Batch, Rows
 from morec.paper.rollout import FilteredModel, roll_out
 from morec.paper.sac import Actor
 from morec.recipe.clone import clone_policy
+from morec.recipe.rule import Evidence
 from morec.runs import judging, problem, sample
 from morec.runs.folder import Run
 from morec.runs.stages import arrays_of
@@ -148,6 +149,17 @@ def test_a_policy_that_exploits_the_model_is_not_picked(narrow_run):
     both = verdict(narrow_run, judge, [exploiting, modest])
     assert (both["candidate"], both["outcome"]) == (2, "better")
     assert verdict(narrow_run, judge, [exploiting])["outcome"] == "unclear"
+
+
+def test_leaving_many_varied_rows_costs_less_but_still_costs(narrow_run):
+    judge, leaving = judging.make_judge(narrow_run), steady(narrow_run, 0.6)
+    trials = []
+    for evidence in Evidence(10**4, spread=0.6), Evidence(10**6, spread=0.05), Evidence(10**6):
+        judge.logs = judge.logs._replace(odds_of_keeping=evidence.odds_of_keeping)
+        trials += judge.estimate([leaving])
+    few, narrow, wide = trials
+    assert few.plain == wide.plain and few.low < narrow.low < wide.low < wide.plain
+    assert wide.plain - wide.low > wide.high - wide.plain
 
 
 def test_a_judge_that_cannot_reproduce_the_logs_claims_no_gain(narrow_run):
