@@ -26,7 +26,7 @@ from morec.recipe.reward import ModelAwareLearner
 from morec.recipe.settings import settle
 from morec.runs import problem
 from morec.runs.folder import Run
-from morec.runs.records import describe
+from morec.runs.records import checksum_of
 from morec.runs.sample import layout_of, split_data
 from morec.scoring.diagnose import Bench, ranking
 from morec.scoring.tables import FORMATS, Table
@@ -52,7 +52,7 @@ def measure(
     run: Run, data: morec.Transitions, by_name: dict[str, RewardConfig]
 ) -> Iterator[dict[str, Any]]:
     """The games' rewards on the same unfiltered rollouts, for each model and policy."""
-    if differences := run.differences({}, describe(data)["checksum"]):
+    if differences := run.differences({}, checksum_of(data)):
         raise MorecError(f"{run.folder} was trained on {differences[0]}. Point --data at its file.")
     split, config, model = split_data(run, data), run.config, problem.load_model(run)
     rows = split.train, split.held_out

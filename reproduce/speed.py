@@ -44,6 +44,7 @@ from morec.recipe.rule import Evidence
 from morec.recipe.settings import EXACT, resolve
 from morec.recipe.soft_stop import Usual
 from morec.runs.folder import Run
+from morec.runs.minutes import timed
 from morec.scoring.evaluate import evaluate
 from morec.tasks import TASKS
 from reproduce.shared.common import hardware, run_script
@@ -74,12 +75,6 @@ with speed.running(epoch.machine.precision, epoch.machine.compiled):
     for _ in sys.stdin:
         print(epoch.parts(speed.timed, 10, 100), flush=True)
 """
-
-
-def timed(work: Callable[[], Any]) -> float:
-    began = time.perf_counter()
-    work()
-    return time.perf_counter() - began
 
 
 class Epoch:

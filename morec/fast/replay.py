@@ -94,6 +94,8 @@ def _repeats(op: Any, args: Any) -> bool:
 @cache
 def _writing_form(op: Any) -> tuple[Any, str] | None:
     """The overload that writes its one result into a given tensor, and that argument's name."""
+    if op._overloadname == "Scalar" and op.overloadpacket.__name__ in ("mul", "div"):
+        op = op.overloadpacket.Tensor  # which takes a number too
     wanted = [(x.name, x.type) for x in op._schema.arguments]
     for other in (getattr(op.overloadpacket, name) for name in op.overloadpacket.overloads()):
         outs = [x.name for x in other._schema.arguments if x.is_out]

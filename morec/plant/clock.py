@@ -8,8 +8,9 @@ from morec.data.columns import on_the_dial
 from morec.data.transitions import Transitions
 from morec.data.units import Units
 from morec.data.windows import BLOCK, unexplained
+from morec.plant.tables.spec import DAY
 
-DAY, NAMES = 24 * 3600, ["sine of the hour", "cosine of the hour"]
+NAMES = ["sine of the hour", "cosine of the hour"]
 FEWEST_DAYS, AHEAD = 3, DAY / 8
 HELPS = 0.7  # it must leave less than this share of what some column's change is predicted to miss
 MOST_ROWS = 20_000

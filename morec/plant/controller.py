@@ -112,19 +112,15 @@ class Controller:
         bias = xp.where(fresh & (bias * 0 + wait > 0), wait, bias) if wait.any() else bias
         # Without a known last action there is no bump to avoid, so the easing is skipped.
         steps = xp.where(~fresh | eased, steps, float(EASING_STEPS))
-        asked, gather = (
-            units.own_actions(action, xp),
-            (units.spread / units.spread.sum(1, keepdims=True)).T,
-        )
-        most = np.maximum(
-            law.move @ gather * (high - low) / 2 - ROUNDING * np.maximum(abs(low), abs(high)), 0
-        )
+        asked = units.own_actions(action, xp)
+        first_columns = np.diff(units.spread, prepend=0).clip(0).T
+        room = ROUNDING * np.maximum(abs(low), abs(high))
+        most = np.maximum(law.move @ first_columns * (high - low) / 2 - room, 0)
         move = xp.clip((asked - last) * (steps / EASING_STEPS), -most, most)
         action = xp.clip(last + move, low, high)
         if units.choices:
             action = xp.where(action * 0 + units.discrete > 0, asked, action)
         past = xp.concatenate([now, units.actions(action, xp), past], axis=-1)
-        first_columns = np.diff(units.spread, prepend=0).clip(0).T
         steps = xp.minimum(steps + 1, float(EASING_STEPS))
         return action, steps, bias @ first_columns, past[..., : self.past_width]
 

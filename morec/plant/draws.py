@@ -20,10 +20,8 @@ class Draws:
 
     def __call__(self, scores: Tensor) -> Tensor:
         noisy = scores.detach() - (-torch.rand_like(scores).clamp(min=1e-20).log()).log()
-        chosen, log_chances = (
-            (noisy == noisy.amax(dim=-1, keepdim=True)).float(),
-            scores.log_softmax(dim=-1),
-        )
+        chosen = (noisy == noisy.amax(dim=-1, keepdim=True)).float()
+        log_chances = scores.log_softmax(dim=-1)
         chances = log_chances.exp()
         self.log_chances.append((chosen * log_chances).sum(dim=-1))
         self.entropies.append(-(chances * log_chances).sum(dim=-1))

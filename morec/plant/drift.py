@@ -38,8 +38,10 @@ class Surprise:
         self.models = problem.load_model(run), problem.load_judge_model(run)
         free = self.models[0].targets.std[: run.data.state_count] > 1e-8
         self.columns = free.nonzero()[:, 0]
-        errors, spread = self(load_sample(run, "held_out")[:])
+        self.held_out = load_sample(run, "held_out")[:]
+        errors, spread = self(self.held_out)
         self.size = (errors / spread).abs().mean(dim=0).clamp(min=1e-6)
+        self.usual_error = errors.norm(dim=1).mean()
 
     def __call__(self, rows: Batch) -> list[Tensor]:
         """Each state's error, and the spread that the members expect of it."""
@@ -94,10 +96,10 @@ def _with_delay(run: Run, data: Transitions, action: int, rows: int) -> Batch:
 
 
 def _changes(
-    run: Run, data: Transitions, rows: Batch, surprise: Surprise
+    run: Run, data: Transitions, rows: Batch, surprise: Surprise, errors: Tensor, spread: Tensor
 ) -> Iterator[tuple[str, Tensor]]:
     """Each change, with every step's log-likelihood ratio for it."""
-    units, (errors, spread), livelier = run.units, surprise(rows), _livelier(run, data)
+    units, livelier = run.units, _livelier(run, data)
     zero = torch.tensor(units.actions(np.clip(0, units.action_low, units.action_high))).float()
     as_logged = surprise.log_likelihood(errors, spread)
 
@@ -115,10 +117,8 @@ def _changes(
             yield cause, moves / livelier[i]
             yield cause, moves / livelier[i] + whole - moves
         for late in (delay * run.config.logs.step for delay in DELAYS):
-            yield (
-                f"{name} acts about {late} rows later",
-                ratio(_with_delay(run, data, i, late)) / livelier[i],
-            )
+            felt = _with_delay(run, data, i, late)
+            yield f"{name} acts about {late} rows later", ratio(felt) / livelier[i]
 
 
 def _strongest_stretch(ratios: Tensor) -> tuple[float, int]:
@@ -131,23 +131,20 @@ def _strongest_stretch(ratios: Tensor) -> tuple[float, int]:
 @torch.no_grad()
 def drift(run: Run, data: Transitions) -> dict[str, Any]:
     surprise, (first, rows) = Surprise(run), control_steps(run, data)
-    changes, errors = _changes(run, data, rows, surprise), surprise(rows)[0]
+    errors, spread = surprise(rows)
+    changes = _changes(run, data, rows, surprise, errors, spread)
     (evidence, begins), cause = max((_strongest_stretch(x), name) for name, x in changes)
-    held_out, changed = load_sample(run, "held_out")[:], evidence > ENOUGH
+    changed = evidence > ENOUGH
     figures = {
         "drift": changed,
         "drift_from_row": int(first[begins]) if changed else None,
         "likeliest_change": cause if changed else None,
         "drift_evidence": evidence,
-        "model_error_ratio": float(
-            errors.norm(dim=1).mean() / surprise(held_out)[0].norm(dim=1).mean()
-        ),
+        "model_error_ratio": float(errors.norm(dim=1).mean() / surprise.usual_error),
     }
     if run.config.filter and "dynamics_reward" not in run.needs:
         reward = problem.load_dynamics_reward(run, surprise.models[0])
-        for key, (s, a, _, s_next, _) in {
-            "dynamics_reward": rows,
-            "logged_dynamics_reward": held_out,
-        }.items():
+        scored = {"dynamics_reward": rows, "logged_dynamics_reward": surprise.held_out}
+        for key, (s, a, _, s_next, _) in scored.items():
             figures[key] = float(in_chunks(lambda *x: (reward(*x),), s, a, s_next)[0].mean())
     return figures

@@ -22,10 +22,8 @@ class Drive:
 
     def __init__(self, actor: Actor, law: Law, layout: Layout, s: Tensor) -> None:
         self.actor, self.law, self.layout = actor, law, layout
-        self.past, self.last = (
-            s[:, layout.reading_dim : layout.obs_dim],
-            last_action(s, law, layout),
-        )
+        self.past = s[:, layout.reading_dim : layout.obs_dim]
+        self.last = last_action(s, law, layout)
         self.bias = torch.zeros_like(self.last)
 
     def net(self, x: Tensor) -> Tensor:

@@ -12,7 +12,6 @@ from morec.data.transitions import Transitions
 from morec.data.units import Units
 from morec.errors import MorecError
 from morec.fast.distill import Distilling
-from morec.fast.engine import FastEngine
 from morec.fast.mode import running
 from morec.judge.estimate import Judge, Trial
 from morec.judge.simulation import Simulation
@@ -37,7 +36,7 @@ from morec.runs.extension import Extension, Sections
 from morec.runs.folder import Run
 from morec.runs.parts import RunParts
 from morec.runs.sample import load_sample
-from morec.runs.stages import arrays_of, repeatably
+from morec.runs.stages import arrays_of, engine_of, repeatably
 
 TAPE_ROWS = 200_000
 
@@ -135,7 +134,7 @@ class Plant(Extension):
 def _fit_meters(run: Run, data: Transitions) -> None:
     rows = run.units.observations(data.observations), run.units.actions(data.actions)
     s, a, metered = (torch.tensor(x, dtype=torch.float32) for x in (*rows, data.extra["metered"]))
-    with repeatably(run, "meters"), running(), using(FastEngine()):
+    with repeatably(run, "meters"), running(), using(engine_of(run)):
         (meters := new_meters(run)).fit(s, a, metered, run.config.judge.clone_steps)
     run.save("meters", arrays_of(meters))
 

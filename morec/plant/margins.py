@@ -47,19 +47,13 @@ def cycles_at_rest(simulation: Simulation, actor: Actor, delay: int = 0) -> bool
 
 def margins(run: Run, simulation: Simulation, actor: Actor, logged_return: float) -> dict[str, Any]:
     problem = cast(PlantProblem, simulation.problem)
-    dead_time = problem.dead_time
-    cases = {
-        "the plant as logged": (1, 0),
-        **(
-            {"a quarter less gain": (0.75, 0), "a quarter more gain": (1.25, 0)}
-            if problem.law.continuous.any()
-            else {}
-        ),
-        "twice the dead time": (1, dead_time),
-    }
+    dead_time, own = problem.dead_time, in_own_units(run)
+    gains = {"a quarter less gain": (0.75, 0), "a quarter more gain": (1.25, 0)}
+    cases = {"the plant as logged": (1.0, 0)} | (gains if problem.law.continuous.any() else {})
+    cases["twice the dead time"] = 1.0, dead_time
     runs, rows = simulation.run([Mismatched(problem, actor, *x) for x in cases.values()]), []
     for name, episodes in zip(cases, runs, strict=True):
-        total = in_own_units(run)(float((episodes.alive * episodes.steps.r).sum(dim=0).mean()))
+        total = own(episodes.mean_return)
         figures = estimated_figures(run, simulation, episodes)
         rows.append(
             {"name": name, "return": total, "worse_than_logs": total < logged_return, **figures}
@@ -75,9 +69,8 @@ def margins(run: Run, simulation: Simulation, actor: Actor, logged_return: float
 def warnings(figures: dict[str, Any]) -> list[str]:
     as_logged, *others = figures["margins"]
     worse = [x["name"] for x in others if x["worse_than_logs"] and not as_logged["worse_than_logs"]]
-    words = [f"Take care: with {' or '.join(worse)}, it would do worse than the logs."] * bool(
-        worse
-    )
+    warning = f"Take care: with {' or '.join(worse)}, it would do worse than the logs."
+    words = [warning] if worse else []
     if figures["cycles_at_rest"]:
         words.append("It cycles at rest. A higher --refine.travel-cost calms it.")
     elif figures["cycles_with_twice_the_dead_time"]:

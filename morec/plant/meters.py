@@ -4,11 +4,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from morec.paper.engine import Current
-from morec.paper.nets import MLP, Standardiser, one_cycle
-from morec.recipe.soap import Soap
+from morec.paper.nets import MLP, Standardiser
+from morec.recipe.soap import fit
 
-HIDDEN, BATCH_SIZE, LEARNING_RATE, WEIGHT_DECAY = (32, 32), 256, 1e-2, 0.1
+HIDDEN, BATCH_SIZE, LEARNING_RATE = (32, 32), 256, 1e-2
 
 
 class Meters(nn.Module):
@@ -36,12 +35,9 @@ class Meters(nn.Module):
         self.values.fit(metered)
         self.least = 2 * metered.amin(dim=0).clamp(max=0)  # one that was never negative stays so
         x, y = torch.cat([s[..., : self.readings], a], dim=-1), self.values(metered)
-        optimiser = Soap(self.parameters(), LEARNING_RATE, WEIGHT_DECAY, max_norm=1.0, carry=True)
 
-        def descend(x: Tensor, y: Tensor) -> Tensor:
-            return optimiser.descend((self._standard(x) - y).square().mean())
-
-        for step in range(steps):
-            optimiser.lr = LEARNING_RATE * one_cycle((step + 0.5) / steps)
+        def next_batch() -> tuple[Tensor, Tensor]:
             rows = torch.randint(len(x), (BATCH_SIZE,))
-            Current.engine.train(descend, optimiser, x[rows], y[rows])
+            return x[rows], y[rows]
+
+        fit(self, lambda x, y: F.mse_loss(self._standard(x), y), next_batch, steps, LEARNING_RATE)

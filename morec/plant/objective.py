@@ -49,9 +49,8 @@ class Objective:
         )
         self.standard_bands = list(zip(bands.columns, *(x.tolist() for x in standard), strict=True))
         self.shift, self.scale = float(units.reward_shift), float(units.reward_scale)
-        self.logged_errors = self.errors(s_next).abs().mean(dim=0) + 1e-6 * self.matrix.abs().amax(
-            0
-        )
+        least = 1e-6 * self.matrix.abs().amax(dim=0)
+        self.logged_errors = self.errors(s_next).abs().mean(dim=0) + least
         # What one step of the logs leaves to gain. Wear and doubt are priced in it.
         self.unit = float(self.logged_errors @ self.error_prices)
         self.unit += SAVING * prices.usual * bool(self.about["cost"] or not self.about["target"])

@@ -18,7 +18,7 @@ from morec.plant.effects import Effects
 from morec.plant.laws import aims_of
 from morec.plant.loop import Loop
 from morec.plant.problem import PlantProblem
-from morec.plant.tables.spec import key_of
+from morec.plant.tables.spec import one_of
 from morec.plant.tracking import estimated_figures
 from morec.runs import problem as stored
 from morec.runs.folder import Run
@@ -31,7 +31,7 @@ Gains = dict[str, list[float]]  # for each action: its gain, and its integral an
 
 
 def read_gains(entries: Sequence[str], run: Run) -> Gains:
-    names, gains = {key_of(x): x for x in _continuous(run)}, Gains()
+    gains = Gains()
     for entry in entries:
         name, _, text = entry.rpartition("=")
         try:
@@ -46,24 +46,14 @@ def read_gains(entries: Sequence[str], run: Run) -> Gains:
                 f"Cannot read --pid {entry}. Write ACTION=GAIN,TI or ACTION=GAIN,TI,TD with times "
                 f"of at least 0, as in {run.data.action_names[0]}=2,300, or give auto alone."
             )
-        if key_of(name) not in names or names[key_of(name)] in gains:
-            raise MorecError(
-                f"Cannot use --pid {entry}. Name each of {', '.join(names.values())} at most once."
-            )
-        gains[names[key_of(name)]] = [
-            abs(values[0]),
-            values[1] if values[1] < math.inf else 0.0,
-            *(values[2:] or [0.0]),
-        ]
+        gain, ti, td = [*values, 0.0][:3]
+        name = one_of(name, _continuous(run), gains, "pid", "continuous action")
+        gains[name] = [abs(gain), 0.0 if math.isinf(ti) else ti, td]
     return gains
 
 
 def _continuous(run: Run) -> list[str]:
-    return [
-        x
-        for x, discrete in zip(run.data.action_names, run.units.discrete, strict=True)
-        if not discrete
-    ]
+    return np.array(run.data.action_names)[~run.units.discrete].tolist()
 
 
 def can_use_pid(run: Run) -> bool:
@@ -146,10 +136,8 @@ class Pid:
     """
 
     def __init__(self, loops: Loops, gains: Gains) -> None:
-        self.problem, self.clone = (
-            cast(PlantProblem, loops.judge.simulation.problem),
-            loops.judge.clone,
-        )
+        self.problem = cast(PlantProblem, loops.judge.simulation.problem)
+        self.clone = loops.judge.clone
         self.objective, width = given(self.problem.objective), self.problem.layout.action_dim
         self.p, self.i, self.d = torch.zeros(3, len(self.objective.offset), width)
         self.own, self.states = torch.zeros(width, dtype=torch.bool), aims_of(loops.run).columns
@@ -161,23 +149,16 @@ class Pid:
             self.d[target, column], self.own[column] = p * derivative_time / loops.seconds, True
 
     def __call__(self, s: Tensor) -> Tensor:
-        problem, errors, measured = (
-            self.problem,
-            self.objective.errors(s),
-            s[:, self.states] * self.scale,
-        )
+        problem, errors = self.problem, self.objective.errors(s)
+        measured = s[:, self.states] * self.scale
         if not hasattr(self, "last"):
             known = problem.layout.history > 1
             self.last = last_action(s, problem.law, problem.layout) if known else self.clone.mode(s)
-            self.integral, self.before, self.others = (
-                self.last,
-                measured,
-                problem.drive(self.clone, s),
-            )
+            self.integral, self.before = self.last, measured
+            self.others = problem.drive(self.clone, s)
         wanted = self.integral + errors @ self.p - (measured - self.before) @ self.d
-        action = wanted.clamp(self.last - problem.law.move, self.last + problem.law.move).clamp(
-            -1, 1
-        )
+        move = problem.law.move
+        action = wanted.clamp(self.last - move, self.last + move).clamp(-1, 1)
         change = errors @ self.i
         self.integral = self.integral + change * (change * (wanted - action) <= 0)
         self.last, self.before = action, measured
@@ -190,12 +171,8 @@ def judge_pid(run: Run, judge: Judge, entries: Sequence[str]) -> dict[str, Any]:
         raise MorecError(
             "--pid needs a run with --target and a continuous action. Use --policy instead."
         )
-    is_auto = list(entries) == ["auto"]
-    gains, loops, own = (
-        Gains() if is_auto else read_gains(entries, run),
-        Loops(run, judge),
-        in_own_units(run),
-    )
+    gains = Gains() if list(entries) == ["auto"] else read_gains(entries, run)
+    loops, own = Loops(run, judge), in_own_units(run)
     gains = gains or loops.tuned()
     pid, ours = judge.estimate([Pid(loops, gains), stored.load_actor(run)])
     losses = [-own(x.plain - x.wear) for x in (pid, ours)]
@@ -209,9 +186,7 @@ def judge_pid(run: Run, judge: Judge, entries: Sequence[str]) -> dict[str, Any]:
         "supported": supported(pid, judge.logs),
         "outcome": outcome(pid, judge.logs),
         **{f"estimated_{key}": x for key, x in figures.items()},
-        "estimated_trip_rate": float(
-            (pid.episodes.alive * pid.episodes.steps.terminal).sum(dim=0).mean()
-        ),
+        "estimated_trip_rate": pid.episodes.trip_rate,
         "recommended": as_good and not judge.logs.doubts and outcome(pid, judge.logs) != "worse",
     }
 

@@ -55,9 +55,8 @@ class PlantProblem(Problem):
             dead_time = Effects.of(problem, load_model(run).to(device), aimed_states(run)).dead_time
         # A slow plant's errors last for more steps, so its moves must cost more of them.
         cost = 1 + dead_time / 2 if cost is None else cost
-        costs = (
-            cost / data.action_dim * np.where(units.discrete, 1 / 4, 1)
-        )  # a switch changes two by 2
+        per_column = np.where(units.discrete, 1 / 4, 1)  # a switch changes two columns by 2
+        costs = cost / data.action_dim * per_column
         return PlantProblem(
             **core, law=_in_tensors(law_of(run), device), has_memory=logs.has_memory, tape=tape,
             objective=objective, travel_costs=on_device(costs @ units.spread, device),

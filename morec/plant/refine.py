@@ -54,11 +54,8 @@ class Refiner(nn.Module):
         super().__init__()
         self.actor, self.problem, self.config = actor.requires_grad_(), problem, config
         self.world = problem.replayed(world, extra_steps=0.5 / config.horizon)
-        self.data, self.epochs, self.objective = (
-            problem.data,
-            config.epochs,
-            given(problem.objective),
-        )
+        self.data, self.epochs = problem.data, config.epochs
+        self.objective = given(problem.objective)
         self.optimiser = Soap(actor.parameters(), config.lr, 0.0, max_norm=1.0, carry=True)
         self.buffer = Ring(config.rollouts * config.horizon * STRETCHES, self.data.table.shape[1])
         self.progress = torch.zeros(())  # a tensor, so that a replayed step sees it change

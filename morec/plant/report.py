@@ -28,19 +28,16 @@ ADVICE = {
 
 
 def sections(run: Run, verdict: dict[str, Any], simulation: Simulation | None) -> Sections:
-    loop, pid, gains = load_loop(run), None, ["Gains, with times in seconds", "", "", ""]
-    if loop and simulation and can_use_pid(run) and verdict["supported"]:
-        pid = judge_pid(run, judge := make_judge(run), ["auto"])
-        fitted = loop.imitated > WELL_IMITATED and gains_in_words(Loops(run, judge).fitted(loop))
-        gains[0] = "Gains, with times in " + ("seconds" if run.data.about.interval else "rows")
-        gains[2:] = gains_in_words(pid["gains"]), fitted or "not a PID"
-    if (
-        simulation
-        and run.data.about.has_objective
-        and verdict["supported"]
-        and "margins" not in verdict
-    ):
-        verdict = verdict | margins(run, simulation, load_actor(run), verdict["logged_return"])
+    loop, pid, gains = load_loop(run), None, list[str]()
+    if simulation and run.data.about.has_objective and verdict["supported"]:
+        if loop and can_use_pid(run):
+            pid = judge_pid(run, judge := make_judge(run), ["auto"])
+            is_pid = loop.imitated > WELL_IMITATED
+            fitted = gains_in_words(Loops(run, judge).fitted(loop)) if is_pid else "not a PID"
+            label = "Gains, with times in " + ("seconds" if run.data.about.interval else "rows")
+            gains = [label, "", gains_in_words(pid["gains"]), fitted]
+        if "margins" not in verdict:
+            verdict = verdict | margins(run, simulation, load_actor(run), verdict["logged_return"])
     figures = _side_by_side(verdict, pid, gains) + _trusted(verdict) + _margins(verdict)
     pictures = []
     if loop and simulation and run.data.about.target:
@@ -52,20 +49,12 @@ def _headline(verdict: dict[str, Any], pid: dict[str, Any] | None) -> str:
     """What to do, and what it would bring."""
     advice, own = ADVICE[verdict["outcome"]], verdict
     if pid and pid["recommended"] and pid["outcome"] == "better":
-        advice, own = (
-            f"Use a retuned PID ({gains_in_words(pid['gains'])}): it is as good as learning.",
-            pid,
-        )
+        advice = f"Use a retuned PID ({gains_in_words(pid['gains'])}): it is as good as learning."
+        own = pid
     elif verdict["outcome"] != "better" or not verdict.get("error_is_known"):
         return advice
-    key = next(
-        (
-            x
-            for x in ("cost_per_day", "cost", "error", "percent_outside")
-            if f"estimated_{x}" in own
-        ),
-        "",
-    )
+    keys = "cost_per_day", "cost", "error", "percent_outside"
+    key = next((x for x in keys if f"estimated_{x}" in own), "")
     changes = (
         f"{LABELS[key].format(name)} would go from {verdict[f'logged_{key}'][name]:.3g} to about "
         f"{value:.3g}."
@@ -75,19 +64,15 @@ def _headline(verdict: dict[str, Any], pid: dict[str, Any] | None) -> str:
 
 
 def _side_by_side(verdict: dict[str, Any], pid: dict[str, Any] | None, gains: list[str]) -> str:
-    rows: list[Sequence[Any]] = [gains] * bool(pid)
+    def shown(figures: dict[str, Any], key: str, name: str) -> str:
+        known = figures["supported"] and (key == "travel" or figures.get("error_is_known", True))
+        return f"{figures[f'estimated_{key}'][name]:.3g}" if known else "unknown"
+
+    rows: list[Sequence[Any]] = [gains] if pid else []
     for key, label in LABELS.items():
         for name, logged in verdict.get(f"logged_{key}", {}).items():
-            known = verdict["supported"] and (
-                key == "travel" or verdict.get("error_is_known", True)
-            )
-            ours = f"{verdict[f'estimated_{key}'][name]:.3g}" if known else "unknown"
-            tuned = (
-                [f"{pid[f'estimated_{key}'][name]:.3g}" if pid["supported"] else "unknown"]
-                if pid
-                else []
-            )
-            rows.append((label.format(name), ours, *tuned, f"{logged:.3g}"))
+            estimates = (shown(x, key, name) for x in (verdict, pid) if x)
+            rows.append((label.format(name), *estimates, f"{logged:.3g}"))
     header = "", "Delivered, estimated", *["Tuned PID, estimated"] * bool(pid), "Logged"
     return table(header, rows) * bool(rows)
 
@@ -126,10 +111,8 @@ def _margins(verdict: dict[str, Any]) -> str:
 
 
 def _responses(run: Run, judge: Simulation, loop: Loop) -> Iterator[str]:
-    (unit, per_step), travel = (
-        time_unit(run),
-        [f"Travel of {x}" for x in run.data.action_names],
-    )
+    unit, per_step = time_unit(run)
+    travel = [f"Travel of {x}" for x in run.data.action_names]
     for target, name in enumerate(list(run.data.about.target)[:MOST_COLUMNS]):
         responses = step_responses(run, judge, loop, target)
         yield f"<h2>Step response of {escape(name)}</h2>"
@@ -153,19 +136,15 @@ def step_response(run: Run, name: str, responses: dict[str, Response]) -> Figure
     actions, (unit, per_step) = run.data.action_names[:MOST_COLUMNS], time_unit(run)
     figure, grid = grid_of(1 + len(actions), 1, sharex=True)
     steps = max(own.settling_steps or len(own.values) for own in responses.values())
-    for (label, own), style in zip(
-        responses.items(), ((NEW, 1.8, 3), (LOGGED, 1.8, 2)), strict=True
-    ):
+    for (label, own), colour, layer in zip(responses.items(), (NEW, LOGGED), (3, 2), strict=True):
         series = np.column_stack([own.values, own.actions])[: int(1.5 * steps) + 10]
-        time, line = (
-            per_step * np.arange(len(series)),
-            dict(zip(("color", "lw", "zorder"), style, strict=True)),
-        )
+        time = per_step * np.arange(len(series))
+        line: dict[str, Any] = {"color": colour, "lw": 1.8, "zorder": layer}
         grid[0, 0].plot(time, series[:, 0], label=label, **line)
         for axes, values in zip(grid[1:, 0], series.T[1:], strict=False):
             axes.step(time, values, where="pre", **line)
         for axes, values in zip(grid[:, 0], own.single[: len(time)].T, strict=False):
-            axes.plot(time, values, color=style[0], lw=0.6, alpha=0.7, zorder=1)
+            axes.plot(time, values, color=colour, lw=0.6, alpha=0.7, zorder=1)
     grid[0, 0].axhline(own.wanted, color="tab:red", ls="--", lw=1, zorder=1, label="set point")
     for axes, label in zip(grid[:, 0], [name, *actions], strict=True):
         label_axes(axes, label)

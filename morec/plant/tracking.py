@@ -72,10 +72,8 @@ def _by_member(simulation: Simulation, episodes: Episodes, x: Tensor) -> np.ndar
 
 @torch.no_grad()
 def estimated_figures(run: Run, simulation: Simulation, episodes: Episodes) -> Figures:
-    (s, a, _, s_next, _), objective = (
-        episodes.steps,
-        cast(PlantProblem, simulation.problem).objective,
-    )
+    s, a, _, s_next, _ = episodes.steps
+    objective = cast(PlantProblem, simulation.problem).objective
     own = torch.from_numpy(run.units.own_actions(a.numpy()))
     moves, step = own.diff(dim=0, prepend=own[:1]), run.config.logs.step
     known = [s[..., :0], 0 * s[..., :1], s[..., :0]]

@@ -10,10 +10,12 @@ from morec.data.transitions import Transitions
 from morec.errors import MorecError
 from morec.plant.clock import with_clock
 from morec.plant.drift import drift
+from morec.plant.tables.spec import RATE_TOLERANCE
 from morec.runs.folder import Run
 from morec.runs.policy import load_policy
 
-SHADOW_ROWS, SAME_RATE = 20_000, 1.2
+SHADOW_ROWS = 20_000
+OF_THE_OBJECTIVE = ("band", "cost", "weight", "reward", "discrete")
 
 
 def read_like(run: Run, sources: Sequence[Any]) -> Transitions:
@@ -22,24 +24,18 @@ def read_like(run: Run, sources: Sequence[Any]) -> Transitions:
         flags = about.table or {
             key: getattr(about, key) for key in ("state", "context", "action", "target")
         }
-        flags = {
-            k: x
-            for k, x in flags.items()
-            if k not in ("band", "cost", "weight", "reward", "discrete")
-        }
+        flags = {key: x for key, x in flags.items() if key not in OF_THE_OBJECTIVE}
         flags |= {} if about.target else {"reward": lambda s, a, s_next: np.zeros(len(s))}
     data = load_dataset(list(sources), None if about.state else "none", **flags)
     data = with_clock(data) if about.clock else data
-    if (found := (data.observations.shape[1], data.actions.shape[1])) != (
-        run.data.obs_dim,
-        run.data.action_dim,
-    ):
+    found = data.observations.shape[1], data.actions.shape[1]
+    if found != (run.data.obs_dim, run.data.action_dim):
         raise MorecError(
             f"{data.name} has {found[0]} observations and {found[1]} actions, but {run.folder} has "
             f"{run.data.obs_dim} and {run.data.action_dim}. Give logs of the same system."
         )
     rates = data.about.get("interval", 0), about.interval or 0
-    if all(rates) and max(rates) > SAME_RATE * min(rates):
+    if all(rates) and max(rates) > RATE_TOLERANCE * min(rates):
         raise MorecError(
             f"Rows are {rates[0]:g} apart in {data.name}, but {rates[1]:g} in the logs of "
             f"{run.folder}. Give logs of the same rate."

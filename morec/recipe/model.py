@@ -17,7 +17,8 @@ RIDGE = 1e-6
 
 
 def _normalised_silu(x: Tensor) -> Tensor:
-    return F.silu(F.layer_norm(x, x.shape[-1:]))
+    width = x.shape[-1:]  # without a weight and a bias, torch takes a slower loop
+    return F.silu(F.layer_norm(x, width, x.new_ones(width), x.new_zeros(width)))
 
 
 def blind_to_set_points(data: Batch, layout: Layout) -> Batch:

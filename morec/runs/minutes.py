@@ -24,6 +24,7 @@ from morec.recipe.fitting import QuickLearner
 from morec.recipe.history import Layout
 from morec.recipe.model import Model
 from morec.runs.folder import METRICS_FILES, Run
+from morec.runs.stages import engine_of
 
 TIMED_STEPS, TIMED_ROWS = 12, 4096
 # A run without --minutes, its verdict, and a step of refining, each in steps of the usual model.
@@ -46,10 +47,10 @@ def seconds_per_step(config: Config, layout: Layout) -> float:
             torch.randn(TIMED_ROWS, 2 * layout.obs_dim + layout.action_dim + 2), layout.obs_dim
         )
         learner = QuickLearner(Model(layout, settings), *rows.split(1), settings)
-        return min(_timed(lambda: learner.run_epoch(0)) for _ in range(3)) / learner.steps
+        return min(timed(lambda: learner.run_epoch(0)) for _ in range(3)) / learner.steps
 
 
-def _timed(work: Callable[[], Any]) -> float:
+def timed(work: Callable[[], Any]) -> float:
     began = time.perf_counter()
     work()
     return time.perf_counter() - began
@@ -102,11 +103,11 @@ def give_the_policy_the_rest(run: Run, deadline: float, make_learner: Callable[[
     timing = run.record["timing"]
     if "policy_epoch" in timing or "sac.epochs" in run.chosen:
         return
-    with using(FastEngine()), torch.device(run.config.device):
+    with using(engine_of(run)), torch.device(run.config.device):
         began, learner = time.perf_counter(), make_learner()
         learner.run_epoch(0)
         first = time.perf_counter() - began  # with all that is set up once
-        epoch = _timed(lambda: learner.run_epoch(min(1, learner.epochs - 1)))
+        epoch = timed(lambda: learner.run_epoch(min(1, learner.epochs - 1)))
     left = deadline - time.monotonic() - timing["after_the_policy"] - (first - epoch)
     run.record["settings"]["sac.epochs"] = max(len(run.config.sac.reach), int(left / epoch))
     run.note("timing", timing | {"policy_epoch": epoch})

@@ -29,7 +29,7 @@ from morec.recipe.terminals import learn_termination
 from morec.runs import carry_on, minutes, problem
 from morec.runs.folder import Run
 from morec.runs.sample import Split, layout_of
-from morec.runs.stages import Stages, arrays_of
+from morec.runs.stages import Stages, arrays_of, engine_of
 
 MOST_TERMINAL_ROWS = 20_000
 
@@ -86,7 +86,7 @@ class RunParts(Parts):
     def _fitting(self, name: str) -> Iterator[None]:
         """For a fit that is too short to repay compiling, or a checkpoint."""
         reseed(self.config.seed, name)
-        with torch.device(self.config.device), running(), using(self.stages.engine()):
+        with torch.device(self.config.device), running(), using(engine_of(self.run)):
             yield
 
     def _fit_clone(self) -> None:

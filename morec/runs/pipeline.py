@@ -25,7 +25,7 @@ from morec.runs.extension import extension_for, extension_of
 from morec.runs.folder import METRICS_FILES, Run
 from morec.runs.parts import RunParts
 from morec.runs.policy import Policy, load_policy
-from morec.runs.records import DataRecord, describe
+from morec.runs.records import DataRecord, checksum_of, describe
 from morec.runs.sample import Split, save_sample, split_data
 from morec.runs.stages import Callback, Metrics, Stages, arrays_of, tensorboard_of
 from morec.scoring.simulate import Simulator, find_simulator
@@ -69,12 +69,12 @@ def train(
     }
     run = Run(out or default_folder(data, config, start_from), **functions)
     data = known.relabelled(data, run.functions)
-    checksum = describe(data)["checksum"]
+    checksum = checksum_of(data)
     if not run.functions:  # they take the columns as the user gave them
         begun = run if (run.folder / "config.json").exists() else None
         like = begun or next((Run(x) for x in (reuse, start_from) if x is not None), None)
         data = extension_for("state" in data.about, config.logs).prepared(data, config.logs, like)
-    described = describe(data) | {"checksum": checksum}
+    described = describe(data, checksum)
     simulator = find_simulator(DataRecord.of(described), config.env)
     if not isinstance(config.env, str):  # an environment itself cannot be stored
         config = replace(config, env=None)

@@ -111,9 +111,8 @@ def error_scale(run: Run, device: torch.device, in_own_units: bool) -> Tensor:
     """The weight of each column of (s', r) in the model's held-out error."""
     scale = own_units(run, device).columns
     scale = scale if in_own_units and run.data.task else torch.ones_like(scale)
-    scale[-1] *= not (
-        run.data.about.has_objective or "reward_fn" in run.needs
-    )  # its guess is never used
+    reward_is_known = run.data.about.has_objective or "reward_fn" in run.needs
+    scale[-1] *= not reward_is_known
     return scale
 
 

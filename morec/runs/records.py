@@ -98,14 +98,19 @@ class DataRecord(_Record):
         return self.about.action or [f"action_{i}" for i in range(self.action_dim)]
 
 
-def describe(data: Transitions) -> dict[str, Any]:
-    """What a run stores about its data. The checksum covers what the rows mean, too."""
+def checksum_of(data: Transitions) -> str:
+    """It covers what the rows mean, too."""
     # Arrays' discrete actions follow from their type, and earlier releases did not note them.
     about = {key: x for key, x in data.about.items() if key != "discrete" or "state" in data.about}
     about.pop("table", None)  # other flags may read the same rows
     meaning = json.dumps([data.checksum, data.task, about], sort_keys=True)
+    return hashlib.sha256(meaning.encode()).hexdigest()
+
+
+def describe(data: Transitions, checksum: str) -> dict[str, Any]:
+    """What a run stores about its data. The checksum is of the data as the user gave it."""
     return data.summary() | {
-        "checksum": hashlib.sha256(meaning.encode()).hexdigest(),
+        "checksum": checksum,
         "about": data.about,
         "episode_steps": int(np.median(data.episode_lengths)),
         "longest_episode": int(data.episode_lengths.max()),

@@ -54,6 +54,10 @@ def restore(module: Module, run: Run, name: str) -> Module:
     return module
 
 
+def engine_of(run: Run) -> Engine:
+    return Engine() if run.config.exact else FastEngine()
+
+
 @contextmanager
 def repeatably(run: Run, purpose: str) -> Iterator[None]:
     with torch.random.fork_rng(devices=[]):
@@ -67,9 +71,6 @@ class Stages:
     callbacks: Sequence[Callback] = ()
     observe: Callable[[str, Any, int], Metrics] = lambda stage, learner, epoch: {}  # more metrics
     deadline: float | None = None  # of --minutes, on the monotonic clock
-
-    def engine(self) -> Engine:
-        return Engine() if self.folder.config.exact else FastEngine()
 
     def run(self, stage: str, make_learner: Callable[[], Any], stored_as: str = "") -> None:
         """Train, unless that is done, and store the result with the metrics.
@@ -85,7 +86,7 @@ class Stages:
             if run.path(checkpoint).exists():
                 rows = run.info(checkpoint)
                 restore(learner, run, checkpoint)
-            with using(self.engine()):
+            with using(engine_of(run)):
                 self._train(stage, learner, rows)
                 reseed(run.config.seed, stage, learner.epochs)
                 run.save(name, arrays_of(learner.finish()), rows)

@@ -12,7 +12,7 @@ from morec.recipe.settings import settle
 from morec.runs import problem
 from morec.runs.folder import FORMAT_VERSION, Run
 from morec.runs.policy import Policy
-from morec.runs.records import describe
+from morec.runs.records import checksum_of, describe
 from morec.runs.sample import split_data
 from morec.runs.stages import arrays_of
 
@@ -21,7 +21,7 @@ def cloned_policy(data: Transitions, config: Config) -> Policy:
     config, units = settle(config, data)
     run = Run(Path())  # only its record is used, and nothing is written
     run.record = {"format_version": FORMAT_VERSION, "settings": flatten(config)}
-    run.record |= {"data": describe(data), "units": units.to_json()}
+    run.record |= {"data": describe(data, checksum_of(data)), "units": units.to_json()}
     with threads(config.speed.threads), torch.random.fork_rng(devices=[]):
         split = split_data(run, data)
         reseed(config.seed, "clone")

@@ -198,7 +198,7 @@ def test_minutes_size_a_run_from_a_measurement_that_it_keeps(tmp_path, monkeypat
     minutes.sized(usual.override({"minutes": least}), set(), layout, 10**6)
 
     monkeypatch.setattr(minutes, "seconds_per_step", lambda config, layout: 1e-4)
-    monkeypatch.setattr(minutes, "_timed", lambda work: 100.0)  # an epoch of the policy
+    monkeypatch.setattr(minutes, "timed", lambda work: 100.0)  # an epoch of the policy
     config = replace(
         TINY, minutes=20, named=TINY.named - {"sac.epochs"}, sac=replace(TINY.sac, epochs=3)
     )

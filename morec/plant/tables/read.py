@@ -16,13 +16,12 @@ from morec.plant.tables.episodes import Part, transitions
 from morec.plant.tables.layouts import joined_on_time, with_parts, with_vectors
 from morec.plant.tables.names import time_columns
 from morec.plant.tables.sheets import Sheet, read_sheets
-from morec.plant.tables.spec import Doubt, NeedsColumns, TableSpec, key_of
+from morec.plant.tables.spec import RATE_TOLERANCE, Doubt, NeedsColumns, TableSpec, key_of
 from morec.plant.tables.suggest import MOST_DOUBTS, guess
 from morec.progress import progress
 
 RowFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
 
-RATE_TOLERANCE = 1.2  # between the files' usual intervals
 FEW_LEVELS, MOST_JOINED = 6, 24
 
 

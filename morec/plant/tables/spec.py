@@ -16,6 +16,8 @@ from morec.errors import MorecError, nearest
 from morec.plant.cost import Cost
 
 MOST_USED_COLUMNS = 1000
+DAY = 86400  # seconds
+RATE_TOLERANCE = 1.2  # between the usual intervals of logs that belong together
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,7 @@ class TableSpec:
                     f"Cannot read --target {entry}. Write COLUMN=NUMBER, as in T1=50.5, or "
                     "COLUMN=OTHER_COLUMN for a logged set point."
                 )
-            name = _one_of(name, self.state, points, "target", "--state")
+            name = one_of(name, self.state, points, "target", "--state")
             points[name] = by_key[key_of(text)] if value is None else value
         return points
 
@@ -155,7 +157,7 @@ class TableSpec:
                 )
             if len(given) == 2 and given[0] >= given[1]:
                 raise MorecError(f"--band {entry} leaves no room. Put the lower limit first.")
-            name = _one_of(name, self.state, bands, "band", "--state")
+            name = one_of(name, self.state, bands, "band", "--state")
             bands[name] = [x if x is not None and math.isfinite(x) else None for x in ends]
         return bands
 
@@ -222,11 +224,11 @@ def positive_numbers(
                 f"Cannot read --{flag} {entry}. Write a column and a positive number, as in "
                 f"{[*names, 'COLUMN'][0]}={example}."
             )
-        found[_one_of(name, names, found, flag, role)] = value
+        found[one_of(name, names, found, flag, role)] = value
     return found
 
 
-def _one_of(name: str, names: Sequence[str], taken: Iterable[str], flag: str, role: str) -> str:
+def one_of(name: str, names: Sequence[str], taken: Iterable[str], flag: str, role: str) -> str:
     own = next((x for x in names if key_of(x) == key_of(name)), None)
     if own is None:
         raise MorecError(

@@ -13,9 +13,8 @@ from morec.errors import MorecError
 from morec.plant.tables import cells
 from morec.plant.tables.cells import bad_cell
 from morec.plant.tables.sheets import Sheet
-from morec.plant.tables.spec import TableSpec
+from morec.plant.tables.spec import DAY, TableSpec
 
-DAY = 86400
 SPREADSHEET_DAYS = 32_874, 55_153  # 1990 to 2050
 USUAL_SECONDS = 1, 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600
 CLOCK = r"\d+:\d\d(?::\d\d(?:[.,]\d+)?)?"
