@@ -85,6 +85,9 @@ class DynamicsConfig(_Checked):
     """Normalise the hidden layers."""
     optimiser: Literal["adam", "soap"] = "adam"
     """SOAP needs a tenth of Adam's steps."""
+    straight: float = _within(0.0, 0, 1)
+    """How far a model, and the judge's, goes on in a straight line beyond the logs: the share of
+    each layer that is not normalised, and of the judge's linear part. It comes from the data."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -173,6 +176,9 @@ class RolloutConfig(_Checked):
     doubt_cost: Open[tuple[float, ...]] = _within(None, 0)
     """For each candidate, the share of its future that a step forfeits per unit of doubt and of
     the model's held-out error. It comes from the data."""
+    room: Open[float] = _within(None, 0)
+    """How far readings and rewards may go beyond their logged range, as a share of that range.
+    It comes from the data."""
 
 
 @dataclass(frozen=True)
@@ -403,6 +409,7 @@ AS_IN_THE_PAPER: dict[str, Any] = {
     "rollout.stop_on": "nothing",
     "rollout.doubt_cost": (0.0,),
     "rollout.soft_stop": 0.0,
+    "rollout.room": 0.0,
     "sac.real_ratio": 0.05,
     "sac.beta": 0.5,
     "sac.own_units": False,

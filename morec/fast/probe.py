@@ -10,7 +10,7 @@ from morec.fast.machine import Machine
 from morec.progress import say
 
 WORTHWHILE_SPEED_UP = 1.5  # casting costs time too
-SMALL_UPDATE = 256 * 128**2  # rows times weights, up to which a second thread adds only a tenth
+SMALL_UPDATE = 256 * 128**2  # rows times weights
 
 
 def check_device(name: str) -> torch.device:
@@ -27,16 +27,20 @@ def check_device(name: str) -> torch.device:
 
 def choose(config: Config) -> Machine:
     speed, device = config.speed, torch.device(config.device)
-    precision: str = speed.precision
-    if precision == "auto":
-        faster = matmul_rate("bfloat16", device) > WORTHWHILE_SPEED_UP * matmul_rate(
-            "float32", device
-        )
-        precision = "bfloat16" if faster else "float32"
+    precision = faster_precision(device) if speed.precision == "auto" else speed.precision
     threads = speed.threads or torch.get_num_threads()
-    small = config.sac.batch_size * max(config.sac.hidden) ** 2 <= SMALL_UPDATE
-    side_by_side = small and threads > 1 and device.type == "cpu"
+    side_by_side = is_small(config) and threads > 1 and device.type == "cpu"
     return Machine(precision, speed.compile and can_compile(device), threads, side_by_side)
+
+
+def is_small(config: Config) -> bool:
+    """Whether an update is too small to gain from a second thread, or from bfloat16."""
+    return config.sac.batch_size * max(config.sac.hidden) ** 2 <= SMALL_UPDATE
+
+
+def faster_precision(device: torch.device) -> str:
+    short, full = (matmul_rate(precision, device) for precision in ("bfloat16", "float32"))
+    return "bfloat16" if short > WORTHWHILE_SPEED_UP * full else "float32"
 
 
 def matmul_rate(

@@ -14,15 +14,15 @@ REWARD_ROOM = 0.25  # of the logged range, on either side
 
 
 class Limits(NamedTuple):
-    low: Tensor  # (S,), the extremes of the states that ended no episode
+    low: Tensor  # (S,), the extremes of the states that ended no episode, with their room
     high: Tensor
     margin: Tensor  # (S,), a large step of each column
     floor: Tensor  # (S + 1,), what (s', r) is clipped to
     ceiling: Tensor
 
     @staticmethod
-    def of(data: Batch, error: Tensor) -> "Limits":
-        """`error` (S,) is the model's on held-out rows."""
+    def of(data: Batch, error: Tensor, room: float = 0.0) -> "Limits":
+        """`error` (S,) is the model's on held-out rows. `room` widens each range by that share."""
         alive = data.terminal == 0
         s = torch.cat([data.s, data.s_next[alive]])
         low, high = s.aminmax(dim=0)
@@ -34,12 +34,12 @@ class Limits(NamedTuple):
             for edge, beyond in ((low, -torch.inf), (high, torch.inf))
         )
         least, most = data.r.aminmax()
-        room = REWARD_ROOM * (most - least)
+        more_reward, more = (REWARD_ROOM + room) * (most - least), room * (high - low)
         floor, ceiling = (
-            torch.cat([floor, (least - room)[None]]),
-            torch.cat([ceiling, (most + room)[None]]),
+            torch.cat([floor, (least - more_reward)[None]]),
+            torch.cat([ceiling, (most + more_reward)[None]]),
         )
-        return Limits(low, high, margin, floor, ceiling)
+        return Limits(low - more, high + more, margin, floor, ceiling)
 
     def beyond(self, s: Tensor) -> Tensor:
         """By how many margins each state lies outside the logged range: (B,)."""

@@ -1,8 +1,11 @@
 """The ensemble, with a window of history, a linear part and normalised layers.
 
 Least squares averages a coarse sensor's noise far better than a short training run, and goes on
-in a straight line beyond the data. Normalised layers err less on rows that they have not seen.
+in a straight line beyond the data. Normalised layers err less after a fit on few rows, but they
+level off beyond the data.
 """
+
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -16,9 +19,10 @@ from morec.recipe.history import Layout
 RIDGE = 1e-6
 
 
-def _normalised_silu(x: Tensor) -> Tensor:
+def _normalised_silu(straight: float, x: Tensor) -> Tensor:
     width = x.shape[-1:]  # without a weight and a bias, torch takes a slower loop
-    return F.silu(F.layer_norm(x, width, x.new_ones(width), x.new_zeros(width)))
+    normalised = F.layer_norm(x, width, x.new_ones(width), x.new_zeros(width))
+    return F.silu(normalised.lerp(x, straight) if straight else normalised)
 
 
 def blind_to_set_points(data: Batch, layout: Layout) -> Batch:
@@ -32,9 +36,10 @@ class Model(Ensemble):
     def __init__(self, layout: Layout, config: DynamicsConfig) -> None:
         super().__init__(layout.obs_dim, layout.action_dim, config)
         self.layout, shape = layout, (layout.obs_dim + layout.action_dim, layout.obs_dim + 1)
-        self.linear = nn.Buffer(torch.zeros(shape)) if config.linear_part else None
-        if config.layer_norm:
-            self.net.activation = _normalised_silu
+        self.linear_share = config.straight if config.linear_part is None else config.linear_part
+        self.linear = nn.Buffer(torch.zeros(shape)) if self.linear_share else None
+        if config.layer_norm and config.straight < 1:
+            self.net.activation = partial(_normalised_silu, config.straight)
 
     def fit_scales(self, data: Batch) -> None:
         data = blind_to_set_points(data, self.layout)
@@ -42,7 +47,7 @@ class Model(Ensemble):
             self.inputs.fit(x := torch.cat([data.s, data.a], dim=-1))
             x, y = (own.cpu().double() for own in (self.inputs(x), self.target_of(data)))
             gram = x.T @ x + RIDGE * len(x) * torch.eye(x.shape[1], device="cpu")
-            self.linear.copy_(torch.linalg.solve(gram, x.T @ y).float())
+            self.linear.copy_(self.linear_share * torch.linalg.solve(gram, x.T @ y).float())
         super().fit_scales(data)
         self.low[self.layout.unread], self.high[self.layout.unread] = -torch.inf, torch.inf
 

@@ -38,6 +38,7 @@ class Problem:
     jump_rates: Tensor | None = None  # (S,), of the set points that the model holds still
     layout: Layout = Layout(0, 0)  # noqa: RUF009
     ending: float = 0.0  # as `Evidence` has it
+    room: float = 0.0  # beyond the logged ranges, as a share of them
     choices: tuple[slice, ...] = ()  # the columns of each discrete action
 
     def drive(self, actor: Actor, s: Tensor) -> Policy:
@@ -68,7 +69,7 @@ class Problem:
         return 0 * actions[..., 0]
 
     def limits(self, error: Tensor) -> Limits:
-        return Limits.of(self.data.spread(), error)
+        return Limits.of(self.data.spread(), error, self.room)
 
     def around(self, world: World, limits: Limits | None, copies: int = 1) -> World:
         """A model's step, with all that the data adds to it, for so many copies of some states."""

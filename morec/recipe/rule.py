@@ -15,6 +15,7 @@ CANDIDATES = 6
 FULL_REACH = 10.0
 DOUBT_COST, LAST_COST_SHARE = 2.0, 0.2
 LEAST_ODDS = 4.0
+ROOM = 0.015  # of the logged ranges, per unit of support
 
 
 def between(first: float, last: float, share: float) -> float:
@@ -54,6 +55,7 @@ class Evidence(NamedTuple):
         """More rows carry a deeper model, which is fitted longer and held back less."""
         size = self.size
         return {
+            "dynamics.straight": round(size, 2),
             "dynamics.hidden": (96,) * round(between(3, 5, size)),
             "dynamics.steps": round(between(50, 100, size)),
             "dynamics.batch_size": round(256 * 2**size),
@@ -73,6 +75,8 @@ class Evidence(NamedTuple):
         return {
             "sac.reach": tuple(between(between(0.5, 1.5, size), FULL_REACH, x) for x in shares),
             "rollout.doubt_cost": tuple(between(cost, LAST_COST_SHARE * cost, x) for x in shares),
+            # The best policy lies far outside random logs, where only many rows carry a model.
+            "rollout.room": round(ROOM * size * self.support, 2),
             "sac.beta": between(1.0, 0.3, size),
             # An end lies far ahead, and a policy that practises with more noise keeps clear of it.
             "sac.gamma": round(1 - between(0.01, 0.003, ending), 4),

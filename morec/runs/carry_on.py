@@ -48,6 +48,7 @@ def with_shapes_of(old: Run, config: Config, data: Transitions) -> Config:
             )
     chosen, stored = config.chosen(), flatten(old.config)
     shapes = {key: stored[key] for key in SHAPES if key in old.record["settings"]}
+    shapes["dynamics.straight"] = old.config.dynamics.straight  # 0 from before it was stored
     if others := [key for key, x in shapes.items() if chosen.get(key, x) != x]:
         raise MorecError(
             f"{old.folder} has {others[0]} = {shapes[others[0]]}, which cannot change when "

@@ -15,6 +15,7 @@ import torch
 
 from morec.config import Config, flatten
 from morec.errors import MorecError
+from morec.fast import probe
 from morec.fast.engine import FastEngine
 from morec.fast.mode import running, threads
 from morec.paper.buffer import Rows
@@ -30,6 +31,7 @@ TIMED_STEPS, TIMED_ROWS = 12, 4096
 # A run without --minutes, its verdict, and a step of refining, each in steps of the usual model.
 USUAL_RUN, VERDICT, REFINING = 5.0, 700, 0.7  # the first counts whole fits
 FIT_SHARE, LEAST_EFFORT, MOST_FITS = 0.25, 0.35, 12
+REPAYS_COMPILING = 15 * 60  # seconds. It takes about a minute, and saves a fifth of an update.
 WIDTHS = ("dynamics.hidden", "judge.hidden", "sac.hidden")
 SHORTER = ("reward.iterations", "judge.clone_steps", "refine.updates")
 
@@ -39,7 +41,7 @@ def seconds_per_step(config: Config, layout: Layout) -> float:
     with (
         seeded(0),
         threads(config.speed.threads),
-        running(),
+        running("bfloat16" if config.speed.precision == "bfloat16" else "float32"),
         using(FastEngine()),
         torch.device(config.device),
     ):
@@ -80,6 +82,12 @@ def sized(
         changes |= {key: tuple(8 * round(wider * x / 8) for x in usual[key]) for key in WIDTHS}
         changes["sac.batch_size"] = 32 * round(wider * config.sac.batch_size / 32)
     config = config.override({key: x for key, x in changes.items() if key not in kept})
+    if not (probe.is_small(config) or config.exact):
+        faster = {
+            "speed.precision": probe.faster_precision(torch.device(config.device)),
+            "speed.compile": seconds > REPAYS_COMPILING,
+        }
+        config = config.override({key: x for key, x in faster.items() if key not in kept})
     wide_step = seconds_per_step(config, layout) if effort > 1 else step
     fits = min(MOST_FITS, FIT_SHARE * effort * USUAL_RUN * step / wide_step)
     lengths = {"dynamics.epochs": fits, "judge.epochs": min(fits, fits**0.5)}

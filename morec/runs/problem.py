@@ -38,10 +38,12 @@ def load_model(run: Run) -> Model:
 def judge_settings(config: Config) -> DynamicsConfig:
     """Of another shape than the training ensemble, so that it errs in other ways."""
     judge = config.judge
+    linear: Any = judge.extrapolates or None  # left open, it has the share that is straight
     return DynamicsConfig(
         judge.members, judge.members, judge.hidden, judge.epochs, judge.steps, judge.batch_size,
         lr=8e-3, weight_decay=judge.weight_decay, optimiser="soap",
-        linear_part=judge.extrapolates, layer_norm=not judge.extrapolates,
+        linear_part=linear, layer_norm=not judge.extrapolates,
+        straight=config.dynamics.straight,
     )  # fmt: skip
 
 
@@ -124,6 +126,7 @@ def make_problem(run: Run, rows: Rows, for_judge: bool = False) -> Problem:
         terminated=known.on_tensors(run, "termination_fn") or _task_rule(run, device),
         reward=known.on_tensors(run, "reward_fn"), layout=layout_of(run),
         ending=Evidence(data.transitions, data.terminals).ending, choices=units.choices,
+        room=run.config.rollout.room,
     )  # fmt: skip
     if len(units.held):
         rates = np.zeros(rows.obs_dim)

@@ -16,6 +16,7 @@ SHARED_STAGES = {
     "judge": (
         *_UNITS,
         "dynamics.holdout",
+        "dynamics.straight",
         "judge.members",
         "judge.hidden",
         "judge.epochs",

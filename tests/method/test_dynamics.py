@@ -37,6 +37,14 @@ def test_ensemble_recovers_mean_and_noise_of_a_linear_system(settings):
     assert std[..., :2].mean(dim=(0, 1)).tolist() == pytest.approx([0.05, 0.2], rel=0.2)
 
 
+def test_a_straight_model_holds_far_beyond_the_logs():
+    s, a, errors = torch.full((1, 2), 8.0), torch.zeros(1, 1), []
+    for straight in (0.0, 0.5, 1.0):
+        model = fit_model(linear_rows(), layer_norm=True, straight=straight, epochs=2)
+        errors.append(float((model.predict(s, a) - 0.9 * s).abs().max()))
+    assert errors[2] < 0.3 * errors[0] and errors[1] < errors[0]
+
+
 def test_elites_are_the_best_members_on_held_out_rows():
     train, held_out = linear_rows().split(500)
     assert not set(train.index.tolist()) & set(held_out.index.tolist())

@@ -192,6 +192,7 @@ def test_minutes_size_a_run_from_a_measurement_that_it_keeps(tmp_path, monkeypat
     )
     assert short.dynamics.epochs < usual.dynamics.epochs < long.dynamics.epochs
     assert long.sac.hidden > usual.sac.hidden and long.judge.hidden == usual.judge.hidden
+    assert long.speed.compile and not short.speed.compile
     with pytest.raises(morec.MorecError, match=r"at least ([\d.]+)") as refusal:
         minutes.sized(usual.override({"minutes": 0.2}), set(), layout, 10**6)
     least = float(re.search(r"at least ([\d.]+),", str(refusal.value))[1])

@@ -3,7 +3,9 @@ import torch
 from scipy import special
 
 import morec
-from morec.paper.rollout import FilteredModel, roll_out
+from morec.paper.buffer import Batch
+from morec.paper.rollout import FilteredModel, Step, roll_out
+from morec.recipe.limits import Limits, WithinLimits
 from morec.recipe.lookahead import look_ahead
 
 
@@ -92,3 +94,12 @@ def test_looking_ahead_gives_the_target_of_as_many_single_backups(linear, steps)
     target = joined.r + 0.9 * (1 - joined.terminal) * joined.s_next.sum(dim=1)
     assert torch.allclose(target, torch.stack(expected), atol=1e-5)
     assert torch.equal(joined.s, torch.cat([batch.s[out.origin == start] for start in range(40)]))
+
+
+@pytest.mark.parametrize(("room", "reward", "stopped"), [(0, 1.25, 1), (1, 2, 0)])
+def test_room_lets_a_rollout_go_beyond_the_logged_range(room, reward, stopped):
+    s, zeros = torch.linspace(0, 1, 101)[:, None], torch.zeros(100)
+    logs = Batch(s[:-1], s[:-1], torch.linspace(0, 1, 100), s[1:], zeros)
+    far = Step(torch.tensor([2.0]), torch.tensor([[1.9]]), *torch.zeros(4, 1))
+    step = WithinLimits(lambda s, a: far, Limits.of(logs, torch.zeros(1), room))(s[:1], s[:1])
+    assert (float(step.r), float(step.stopped)) == (reward, stopped)

@@ -107,7 +107,8 @@ def test_one_more_row_or_terminal_changes_no_setting_by_much(rows, terminals, sp
         if key == "sac.lookahead":
             assert second[key] - first[key] == 1
         else:
-            assert np.mean(second[key]) == pytest.approx(np.mean(first[key]), rel=0.15), key
+            step = 0.011 * (key in ("dynamics.straight", "rollout.room"))  # they start from 0
+            assert np.mean(second[key]) == pytest.approx(np.mean(first[key]), 0.15, step), key
 
 
 def test_retired_flags_are_accepted_with_a_note_and_leave_the_help(capsys):
