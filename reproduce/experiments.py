@@ -27,7 +27,6 @@ CONTROLS = ("disagreement", "ensemble-mean", "no-filter", "short-rollouts")
 EVERY_TASK = tuple(
     DataSet(name, "regenerated" if task.is_random else "stand-in") for name, task in TASKS.items()
 )
-TIMED = {"two-minutes": 2, "ten-minutes": 10, "hour": 60}
 NAMELESS = "real, no task name"
 REAL = tuple(
     DataSet(name, NAMELESS)
@@ -75,10 +74,6 @@ EXPERIMENTS = {
         (0, 1),
         {"recipe": "paper", "minutes": 60},
     ),
-    **{
-        name: Experiment(RANDOM, ("morec-mopo",), (0, 1), {"minutes": minutes})
-        for name, minutes in TIMED.items()
-    },
     "long": Experiment(
         RANDOM[:1], ("morec-mopo",), (0,), {"sac.epochs": 240, "dynamics.epochs": 140}
     ),

@@ -1,14 +1,16 @@
 """`--minutes`: sizes a run to the time that it may take on this machine.
 
 A few steps of the model are timed before the run, and decide the networks' widths and the fits'
-lengths. One epoch of the policy is timed when its turn comes, and gets all the time that is left.
-The run stores both, so that it resumes as it began.
+lengths. A few epochs of the policy are timed when its turn comes, and it gets all the time that is
+left. The run stores both, so that it resumes as it began.
 """
 
 import math
+import statistics
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -28,6 +30,7 @@ from morec.runs.folder import METRICS_FILES, Run
 from morec.runs.stages import engine_of
 
 TIMED_STEPS, TIMED_ROWS = 12, 4096
+TIMING_SHARE, MOST_TIMED_EPOCHS = 0.03, 9  # one epoch's time can be off by a third
 # A run without --minutes, its verdict, and a step of refining, each in steps of the usual model.
 USUAL_RUN, VERDICT, REFINING = 5.0, 700, 0.7  # the first counts whole fits
 FIT_SHARE, LEAST_EFFORT, MOST_FITS = 0.25, 0.35, 12
@@ -115,7 +118,9 @@ def give_the_policy_the_rest(run: Run, deadline: float, make_learner: Callable[[
         began, learner = time.perf_counter(), make_learner()
         learner.run_epoch(0)
         first = time.perf_counter() - began  # with all that is set up once
-        epoch = timed(lambda: learner.run_epoch(min(1, learner.epochs - 1)))
+        count = math.ceil(TIMING_SHARE * max(1, deadline - time.monotonic()) / first)
+        again = partial(learner.run_epoch, min(1, learner.epochs - 1))
+        epoch = statistics.median(timed(again) for _ in range(min(count, MOST_TIMED_EPOCHS)))
     left = deadline - time.monotonic() - timing["after_the_policy"] - (first - epoch)
     run.record["settings"]["sac.epochs"] = max(len(run.config.sac.reach), int(left / epoch))
     run.note("timing", timing | {"policy_epoch": epoch})

@@ -55,6 +55,7 @@ def measurements(
     names: Sequence[str],
     measure: Callable[[str, int, argparse.Namespace], dict[str, Any]],
     arguments: Sequence[str] | None,
+    draw: Callable[[list[dict[str, Any]]], Any] | None = None,
 ) -> list[dict[str, Any]]:
     """A script's results by name and seed. With --run, `measure` makes those that are missing."""
     parser = argparse.ArgumentParser(description=description)
@@ -64,6 +65,8 @@ def measurements(
     parser.add_argument("--budget", choices=["smoke", "quick"], default="quick")
     parser.add_argument("--results", type=Path, default=Path("out", folder), help="for results")
     parser.add_argument("--work", type=Path, default=Path("runs", folder), help="for run folders")
+    if draw:
+        parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the results too")
     args, records = parser.parse_args(arguments), []
     for name, seed in itertools.product(args.only, args.seeds):
         paths = [
@@ -74,6 +77,8 @@ def measurements(
             with threads(1):
                 write_json(paths[0], about | {"hardware": hardware()} | measure(name, seed, args))
         records += [json.loads(x.read_text(encoding="utf-8")) for x in paths if x.exists()][:1]
+    if draw and args.plot:
+        draw(records).savefig(args.plot, dpi=100)
     return records
 
 
