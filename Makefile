@@ -14,7 +14,7 @@ run: .venv/installed
 	$(BIN)/morec train halfcheetah-random-v2 --offline $(ARGS)
 
 test: .venv/installed
-	$(BIN)/pytest -q -n 2 $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/installed
 	$(BIN)/ruff check .

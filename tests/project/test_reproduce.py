@@ -22,7 +22,7 @@ from morec.scoring.tables import as_csv, as_latex
 from morec.tasks import TASKS
 from reproduce import experiments, figures, paper_reward, speed, stand_ins, table1, tables
 from reproduce.bench import run as bench
-from reproduce.bench import systems
+from reproduce.bench import systems, timed
 from reproduce.plant.plants import PLANTS
 from reproduce.shared import comparison
 from reproduce.shared.options import threads_per_run
@@ -225,7 +225,11 @@ def test_only_the_random_sets_share_a_fit_between_seeds(tmp_path, monkeypatch, c
     arguments = ["--run", *(f"--{name}={tmp_path / name}" for name in ("results", "work"))]
     with pytest.raises(MorecError, match="--stand-ins"):
         experiments.main(arguments)
-    experiments.main([*arguments, "--workers=2", f"--stand-ins={tmp_path / 'data'}"])
+    monkeypatch.setattr("reproduce.shared.benchmarks.EPISODES", 1)
+    monkeypatch.setattr("morec.runs.judging.horizon_of", lambda run: 20)
+    experiments.main(arguments := [*arguments, f"--stand-ins={tmp_path / 'data'}"])
+    next((tmp_path / "results").glob("*medium*morec-mopo*seed1.json")).unlink()
+    experiments.main([*arguments, "--workers=2"])  # another process finishes what is missing
     assert re.search(r"lead of morec-mopo .*\[[-+]\d", capsys.readouterr().out)
     runs = [r for r in read_results([tmp_path / "results"]) if r["method"] == "morec-mopo"]
     assert [r["reused"]["seed"] for r in runs if r["task"] == sets[0].task] == [0, 0]
@@ -336,3 +340,9 @@ def test_the_bench_keeps_true_returns_so_that_judging_again_needs_no_simulator(
     monkeypatch.setitem(systems.SYSTEMS, "Pendulum-v1", replace(system, true_return=None))
     bench.main([*arguments, "--rejudge"])
     assert capsys.readouterr().out == first
+
+
+def test_the_plot_of_score_against_time_has_each_run_and_the_papers_figure():
+    run = {"name": "morec-hopper-10", "seconds": 540, "normalized_score": 30.0}
+    lines = timed.figure_of([run]).axes[1].lines
+    assert [line.get_xydata().tolist() for line in lines] == [[[9, 30]], [], [[780, 32.1]]]

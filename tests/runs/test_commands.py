@@ -71,17 +71,17 @@ def test_diagnose_measures_against_the_simulator(hopper_run, capsys):
 
 
 def test_every_setting_has_a_flag_and_the_budget_sets_its_default():
+    flags = []
     for key, value in flatten(morec.Config(budget="paper")).items():
         if key in RETIRED:
             continue
         flag = "--" + key.removeprefix("logs.").replace("_", "-")
         if isinstance(value, bool):
-            flags = [flag if value else re.sub(r"([\w-]+)$", r"no-\1", flag[2:]).join(["--", ""])]
+            flags += [flag if value else re.sub(r"([\w-]+)$", r"no-\1", flag[2:]).join(["--", ""])]
         else:
-            flags = [flag, *map(str, value if isinstance(value, tuple) else [value])]
-        assert parse(["train", "x", "--budget=paper", *flags]).config == morec.Config(
-            budget="paper"
-        )
+            flags += [flag, *map(str, value if isinstance(value, tuple) else [value])]
+    for given in (flags, ["--budget=paper"]):
+        assert parse(["train", "x", *given]).config == morec.Config(budget="paper")
 
 
 @pytest.mark.parametrize(
