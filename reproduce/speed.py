@@ -269,10 +269,9 @@ def column_figures(columns: int) -> dict[str, float]:
     config = Config(budget="smoke").override({"speed.threads": 1})
     with tempfile.TemporaryDirectory() as folder:
         seconds = timed(lambda: morec.train(rows, config, Path(folder) / "timed"))
-        with (
-            FlopCounterMode(display=False) as counter,
-            mock.patch.object(engine, "_replays", lambda x: False),
-        ):
+        counter = FlopCounterMode(display=False)
+        counter.mod_tracker = mock.MagicMock(parents={"Global"})  # its hooks break autograd.grad
+        with counter, mock.patch.object(engine, "_replays", lambda x: False):
             morec.train(rows, config, Path(folder) / "counted")
     return {"seconds": seconds, "gigaflops": counter.get_total_flops() / 1e9}
 
