@@ -12,7 +12,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from morec.errors import MorecError
 from morec.scoring.tables import FORMATS, Table
 from morec.tasks import TASKS
-from reproduce.shared import sweep
+from reproduce.shared import ablation, sweep
 from reproduce.shared.benchmarks import NEORL2
 from reproduce.shared.common import RESULTS, run_script
 from reproduce.shared.comparison import DataSet, beside_clones, beside_the_paper, compare
@@ -56,6 +56,8 @@ class Experiment:
     def tables(self, records: Sequence[Record]) -> list[Table]:
         if self.sets == EVERY_TASK:
             return beside_the_paper(records, self.sets, self.methods, self.seeds)
+        if "range-stop" in self.methods:
+            return [ablation.table(records, self.sets[0].task, self.methods)]
         if len(self.methods) == 1:
             return beside_clones(records, self.sets, self.methods[0], self.seeds)
         return [compare(records, self.sets, self.methods, self.seeds)]

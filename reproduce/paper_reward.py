@@ -28,7 +28,7 @@ from morec.runs import problem
 from morec.runs.folder import Run
 from morec.runs.records import checksum_of
 from morec.runs.sample import layout_of, split_data
-from morec.scoring.diagnose import Bench, ranking
+from morec.scoring.diagnose import Bench, mae, ranking
 from morec.scoring.tables import FORMATS, Table
 from reproduce.shared import sweep
 from reproduce.shared.common import RESULTS, hardware, run_script
@@ -69,7 +69,7 @@ def measure(
         for policy, actor in policies.items():
             trace = bench.trace(actor.sample, bench.rows.sample(ROLLOUTS).s, filtered=False)
             candidates = fitted.guesses(trace.s, trace.a, config.rollout.draws)
-            errors = bench.mae(candidates, trace.truth)
+            errors = mae(run, candidates, trace.truth)
             row: dict[str, Any] = {"epochs": epochs, "policy": policy, "mae": float(errors.mean())}
             for name, reward in rewards.items():
                 choice = reward.logits_of(trace.s, trace.a, candidates).argmax(dim=0)

@@ -3,7 +3,6 @@
 import argparse
 import json
 import multiprocessing
-import os
 import subprocess
 import sys
 import tempfile
@@ -43,10 +42,10 @@ from morec.recipe.reward import make_reward
 from morec.recipe.rule import Evidence
 from morec.recipe.settings import EXACT, resolve
 from morec.recipe.soft_stop import Usual
-from morec.runs.folder import Run
 from morec.runs.minutes import timed
 from morec.scoring.evaluate import evaluate
 from morec.tasks import TASKS
+from reproduce.bench.versions import FIRST_RUN, HERE, timed_run
 from reproduce.shared.common import hardware, run_script
 
 TASK = TASKS["halfcheetah-medium-v2"]
@@ -158,7 +157,7 @@ def figures_in_turns(algo: str, other: Path) -> dict[str, float]:
             stack.enter_context(
                 subprocess.Popen(command, cwd=root, stdin=pipes, stdout=pipes, text=True)
             )
-            for root in (Path(__file__).resolve().parents[1], other)
+            for root in (HERE, other)
         ]
         turns = [[_turn(taker) for taker in takers] for _ in range(1 + TURNS)]
     own, others = np.median(turns[1:], axis=0)  # the first turn compiles
@@ -240,26 +239,6 @@ def stage_figures(rows: int) -> dict[str, float]:
         }
 
 
-def first_run_figures(seed: int, checkout: Path, flags: list[str]) -> dict[str, Any]:
-    """What `make run` does in a checkout after installing, from an empty cache to the verdict."""
-    with tempfile.TemporaryDirectory() as folder:
-        run, env = Run(Path(folder) / "run"), os.environ | {"MOREC_CACHE": folder}
-        env["D4RL_DATASET_DIR"] = folder
-        command = [sys.executable, "-c", "import morec.cli; morec.cli.main()", "train", *flags]
-        command += ["halfcheetah-random-v2", "--offline", f"--seed={seed}", f"--out={run.folder}"]
-        began = time.time()
-        if subprocess.run(command, env=env, cwd=checkout, stdout=sys.stderr).returncode:
-            raise MorecError("The timed run failed, as it says above.")
-        stages = ("dynamics", "reward", "judge", "candidates")
-        return {
-            "seed": seed,
-            "threads": run.machine.threads,
-            "seconds_to_verdict": time.time() - began,
-            "stage_seconds": {stage: run.info(stage)[-1]["seconds"] for stage in stages},
-            **{key: run.result[key] for key in ("holdout_rmse", "normalized_score", "better")},
-        }
-
-
 def column_figures(columns: int) -> dict[str, float]:
     """A smoke run on random rows, and the arithmetic of its matrix products."""
     rng = np.random.default_rng(0)
@@ -290,16 +269,14 @@ def main() -> None:
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument("--techniques", action="store_true", help="time each technique instead")
     parser.add_argument("--first-run", type=int, metavar="SEED", help="time `make run` instead")
-    parser.add_argument("--beside", type=Path, metavar="CHECKOUT", help="time that one too")
+    parser.add_argument("--beside", type=Path, metavar="CHECKOUT", help="time its epoch too")
     parser.add_argument("--minutes", type=float, help="for --first-run")
     parser.add_argument("--columns", action="store_true", help="time 20 and 200 columns instead")
     args = parser.parse_args()
     figures: dict[str, Any] = {"format_version": 1, "hardware": hardware()}
     if args.first_run is not None:
         flags = [f"--minutes={args.minutes}"] * bool(args.minutes)
-        figures |= first_run_figures(args.first_run, Path(__file__).resolve().parents[1], flags)
-        if args.beside:
-            figures["other"] = first_run_figures(args.first_run, args.beside, [])
+        figures |= timed_run(HERE, FIRST_RUN, args.first_run, [FIRST_RUN, *flags])
     elif args.columns:
         column_figures(2)  # the first run pays for imports
         figures |= {f"{count} columns": column_figures(count) for count in (20, 200)}

@@ -7,6 +7,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from morec.config import given
 from morec.envs import replayable, true_next_observations
 from morec.errors import MorecError
 from morec.fast import probe
@@ -14,7 +15,7 @@ from morec.fast.distill import gain_kept, student_of
 from morec.fast.engine import FastEngine
 from morec.fast.mode import running
 from morec.paper.engine import using
-from morec.paper.rollout import Policy, TransitionFilter, roll_out
+from morec.paper.rollout import Policy, TransitionFilter, World, roll_out
 from morec.progress import progress
 from morec.recipe.assembly import filtered_model
 from morec.recipe.calibration import CalibratedReward
@@ -62,26 +63,33 @@ class Bench:
         self.model = model or problem.load_model(run)
         self.reward = problem.load_dynamics_reward(run, self.model)
         setting = problem.make_problem(run, self.rows)
-        self.scale = setting.own_units.columns[:-1]
         self.filtered = replace(
             filtered_model(setting, self.model, self.reward, config), select="reward"
         )
         self.unfiltered = replace(self.filtered, transition_filter=None)
 
-    def mae(self, s_next: Tensor, truth: Tensor) -> Tensor:
-        """Mean absolute error over the observation's columns, in the task's units."""
-        return ((s_next - truth) * self.scale).abs().mean(dim=-1)
-
     def trace(self, policy: Policy, starts: Tensor, filtered: bool) -> Trace:
-        rollouts = roll_out(self.filtered if filtered else self.unfiltered, policy, starts, HORIZON)
-        units = self.run.units
-        observations = units.own_observations(rollouts.batch.s.numpy())
-        usable = replayable(self.task, observations)
-        s, a, _, s_next, _ = (column[usable] for column in rollouts.batch)
-        true = true_next_observations(self.task, observations[usable], units.own_actions(a.numpy()))
-        truth = torch.tensor(units.observations(true)).float()
-        origin, depth = rollouts.origin[usable], rollouts.depth[usable]
-        return Trace(s, a, s_next, truth, self.mae(s_next, truth), origin, depth, usable.mean())
+        return trace_of(self.run, self.filtered if filtered else self.unfiltered, policy, starts)
+
+
+def mae(run: Run, s_next: Tensor, truth: Tensor) -> Tensor:
+    """Mean absolute error over the observation's columns, in the task's units."""
+    return ((s_next - truth) * problem.own_units(run, truth.device).columns[:-1]).abs().mean(dim=-1)
+
+
+def trace_of(run: Run, world: World, policy: Policy, starts: Tensor) -> Trace:
+    rollouts, units, task = (
+        roll_out(world, policy, starts, HORIZON),
+        run.units,
+        given(run.data.task),
+    )
+    observations = units.own_observations(rollouts.batch.s.numpy())
+    usable = replayable(task, observations)
+    s, a, _, s_next, _ = (column[usable] for column in rollouts.batch)
+    true = true_next_observations(task, observations[usable], units.own_actions(a.numpy()))
+    truth = torch.tensor(units.observations(true)).float()
+    origin, depth = rollouts.origin[usable], rollouts.depth[usable]
+    return Trace(s, a, s_next, truth, mae(run, s_next, truth), origin, depth, usable.mean())
 
 
 def diagnose(run: Run, rollouts: int = ROLLOUTS) -> dict[str, float]:
@@ -118,7 +126,8 @@ def _selection(bench: Bench, trace: Trace, policy: Policy) -> dict[str, float]:
     """One-step errors of several ways to choose, all among the same candidates."""
     s, a, config, model = trace.s, trace.a, bench.run.config, bench.model
     candidates = model.guesses(s, a, config.rollout.draws)
-    errors, logits = bench.mae(candidates, trace.truth), bench.reward.logits_of(s, a, candidates)
+    errors = mae(bench.run, candidates, trace.truth)
+    logits = bench.reward.logits_of(s, a, candidates)
     scores = bench.reward.from_logit(logits)
     choice, stopped = TransitionFilter(
         lambda *_: scores, config.rollout.kappa, config.rollout.min_reward
@@ -135,7 +144,7 @@ def _selection(bench: Bench, trace: Trace, policy: Policy) -> dict[str, float]:
     return {
         "mae_filtered": float(errors.gather(0, choice[None]).mean()),
         "mae_unfiltered": float(errors.mean()),
-        "mae_ensemble_mean": float(bench.mae(model.predict(s, a), trace.truth).mean()),
+        "mae_ensemble_mean": float(mae(bench.run, model.predict(s, a), trace.truth).mean()),
         "mae_best_candidate": float(errors.amin(dim=0).mean()),
         "stopped_share": float(stopped.float().mean()),
         "distill_reward_gain_kept": float(gain_kept(logits, imitated, logits)),

@@ -51,7 +51,7 @@ def _discrete(env_id: str, config: morec.Config, folder: Path, act: Any) -> Figu
     data = morec.load_dataset(record(env_id, act, RECORDED_ROWS, config.seed))
     run, seconds = _timed(data, config, folder)
     with contextlib.redirect_stdout(sys.stderr):
-        peer, _ = train_peer(data, seconds, config.seed)
+        peer = train_peer(data, seconds, config.seed)[0].controller()
     return {
         "the logs": data.behaviour_return,
         "morec": _true(env_id, morec.load_policy(run)),

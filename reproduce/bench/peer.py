@@ -5,7 +5,6 @@ import contextlib
 import json
 import sys
 import time
-from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -22,7 +21,7 @@ from reproduce.shared import benchmarks, sweep
 from reproduce.shared.common import RESULTS, hardware, run_script
 
 
-def train_peer(data: morec.Transitions, seconds: float, seed: int) -> tuple[Callable, int]:
+def train_peer(data: morec.Transitions, seconds: float, seed: int) -> tuple[Any, int]:
     """The last policy and its count of updates: TD3+BC, or CQL for a discrete action.
 
     Both have d3rlpy's default settings, which are the published ones.
@@ -52,7 +51,11 @@ def train_peer(data: morec.Transitions, seconds: float, seed: int) -> tuple[Call
     peer.build_with_dataset(buffer)
     while time.monotonic() - began < seconds:
         peer.update(buffer.sample_transition_batch(peer.batch_size))
-    return lambda reading: half * peer.predict(np.array([reading], np.float32))[0], peer.grad_step
+
+    def act(reading: np.ndarray) -> np.ndarray:
+        return half * peer.predict(np.array([reading], np.float32))[0]
+
+    return SimpleNamespace(controller=lambda: act), peer.grad_step
 
 
 def measure(ours: dict[str, Any], samples: Path | None) -> dict[str, Any]:
@@ -62,8 +65,7 @@ def measure(ours: dict[str, Any], samples: Path | None) -> dict[str, Any]:
             raise MorecError(f"{task} needs its file: give --samples.")
         source = sweep.file_of(task, samples)
     with contextlib.redirect_stdout(sys.stderr):
-        act, updates = train_peer(morec.load_dataset(source), ours["seconds"], ours["seed"])
-    policy: Any = SimpleNamespace(controller=lambda: act)
+        policy, updates = train_peer(morec.load_dataset(source), ours["seconds"], ours["seed"])
     figures = {key: ours[key] for key in ("task", "data", "seed", "seconds")}
     figures |= {"format_version": 1, "hardware": hardware(), "updates": updates}
     return figures | benchmarks.evaluate(task, policy)

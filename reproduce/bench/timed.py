@@ -7,9 +7,9 @@ import argparse
 import contextlib
 import itertools
 import sys
+import tempfile
 import time
 from collections.abc import Sequence
-from types import SimpleNamespace
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -37,17 +37,14 @@ def measure(name: str, seed: int, args: argparse.Namespace) -> dict[str, Any]:
     (method, task, minutes), cores = CASES[name], usable_cores()
     data = morec.load_dataset(regenerated_file(TASKS[task], rows_to_regenerate(args.budget)), task)
     began = time.monotonic()
-    policy: Any
     if method == "morec":
         config = morec.Config(budget=args.budget, seed=seed, minutes=minutes)
-        folder = args.work / f"{name}-{args.budget}-seed{seed}"
-        policy = morec.load_policy(
-            morec.train(data, config.override({"speed.threads": cores}), folder)
-        )
+        with tempfile.TemporaryDirectory() as folder:  # a resumed run would hide some of its time
+            run = morec.train(data, config.override({"speed.threads": cores}), folder)
+            policy = morec.load_policy(run)
     else:
         with contextlib.redirect_stdout(sys.stderr), threads(cores):
-            act = train_peer(data, 60 * minutes, seed)[0]
-        policy = SimpleNamespace(controller=lambda: act)
+            policy = train_peer(data, 60 * minutes, seed)[0]
     return {"cores": cores, "seconds": time.monotonic() - began} | benchmarks.evaluate(task, policy)
 
 

@@ -56,9 +56,10 @@ def measurements(
     measure: Callable[[str, int, argparse.Namespace], dict[str, Any]],
     arguments: Sequence[str] | None,
     draw: Callable[[list[dict[str, Any]]], Any] | None = None,
+    parents: Sequence[argparse.ArgumentParser] = (),
 ) -> list[dict[str, Any]]:
     """A script's results by name and seed. With --run, `measure` makes those that are missing."""
-    parser = argparse.ArgumentParser(description=description)
+    parser = argparse.ArgumentParser(description=description, parents=parents)
     parser.add_argument("--run", action="store_true", help="measure what has no result yet")
     parser.add_argument("--only", "--plants", nargs="+", choices=names, default=list(names))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])

@@ -23,6 +23,7 @@ from morec.runs.folder import Run
 from morec.runs.policy import Policy
 from morec.tasks import TASKS, task_in_file_name
 from reproduce.shared import benchmarks, cluster
+from reproduce.shared.ablation import largest_error
 from reproduce.shared.common import hardware
 
 FORMAT_VERSION = 2
@@ -131,15 +132,20 @@ class Group:
         changes = (
             METHODS[method] | self.changes | {"seed": self.seed, "speed.threads": self.threads}
         )
+        folder = self.work / self.name(method, kind)
+        if (donor := self._donor(kind, folder)) and "minutes" in changes:
+            # As many updates as the first method made, so that nothing else differs.
+            changes["sac.epochs"] = Run(donor).config.sac.epochs
         config = morec.Config(budget=self.budget).override(changes)  # type: ignore[arg-type]
         if method == "cloning":
             figures: dict[str, Any] = {"budget": self.budget, "seed": self.seed, "rows": len(data)}
             figures |= benchmarks.evaluate(self.task, cloned_policy(data, config))
         else:
-            folder = self.work / self.name(method, kind)
             began = time.monotonic()
-            run = morec.train(data, config, folder, reuse=self._donor(kind))
+            run = morec.train(data, config, folder, reuse=donor)
             figures = {"wall_seconds": time.monotonic() - began} | self._figures(run)
+            if run.config.recipe == "paper" and data.task:
+                figures["largest_error"] = largest_error(run, data)
         named = data if self.task not in TASKS else replace(data, task=self.task)
         record = figures | {
             "format_version": FORMAT_VERSION,
@@ -152,14 +158,14 @@ class Group:
         }
         write_json(self.results / f"{self.name(method, kind)}.json", record)
 
-    def _donor(self, kind: str) -> Path | None:
-        """A run of this group with a fitted reward, or else with a fitted model."""
+    def _donor(self, kind: str, own: Path) -> Path | None:
+        """Another run of this group with a fitted reward, or else with a fitted model."""
         folders = [self.work / self.name(method, kind) for method in METHODS]
         fitted = (
             folder
             for stage in ("reward", "dynamics")
             for folder in folders
-            if Run(folder).path(stage).exists()
+            if folder != own and Run(folder).path(stage).exists()
         )
         return self.reuse or next(fitted, None)
 

@@ -17,16 +17,17 @@ from morec.envs import true_next_observations
 from morec.errors import MorecError
 from morec.paper.dynamics import ModelLearner
 from morec.recipe.settings import EXACT
+from morec.runs import minutes
 from morec.scoring.simulate import Simulator
 from morec.scoring.tables import as_csv, as_latex
 from morec.tasks import TASKS
 from reproduce import experiments, figures, paper_reward, speed, stand_ins, table1, tables
 from reproduce.bench import run as bench
-from reproduce.bench import systems, timed
+from reproduce.bench import systems, timed, versions
 from reproduce.plant.plants import PLANTS
-from reproduce.shared import comparison
+from reproduce.shared import ablation, comparison
 from reproduce.shared.options import threads_per_run
-from reproduce.shared.sweep import file_of, read_results
+from reproduce.shared.sweep import Group, file_of, read_results
 from reproduce.stand_ins import as_neorl
 
 
@@ -346,3 +347,34 @@ def test_the_plot_of_score_against_time_has_each_run_and_the_papers_figure():
     run = {"name": "morec-hopper-10", "seconds": 540, "normalized_score": 30.0}
     lines = timed.figure_of([run]).axes[1].lines
     assert [line.get_xydata().tolist() for line in lines] == [[[9, 30]], [], [[780, 32.1]]]
+
+
+def test_the_ablations_controls_make_as_many_updates_as_the_filtered_run(tmp_path, monkeypatch):
+    """Each run times its own epochs, and a later one would find them twice as fast."""
+    durations = (10.0 / 2**count for count in range(9))
+    monkeypatch.setattr(minutes, "seconds_per_step", lambda *_: 1e-3)
+    monkeypatch.setattr(minutes, "timed", lambda work: next(durations))
+    monkeypatch.setattr(minutes, "MOST_TIMED_EPOCHS", 1)
+    monkeypatch.setattr(Simulator, "returns", lambda *_: np.zeros(2))
+    monkeypatch.setattr("morec.runs.judging.horizon_of", lambda run: 20)
+    monkeypatch.setattr(ablation, "ROLLOUTS", 5)
+    task, methods = "halfcheetah-random-v2", experiments.EXPERIMENTS["ablation"].methods
+    write_arrays(file := tmp_path / "rows.hdf5", collect(task, 300))
+    changes = TINY_SETTINGS | {"recipe": "paper", "minutes": 0.6, "rollout.min_reward": 0.0}
+    del changes["sac.epochs"]
+    group = Group(task, 0, methods, "smoke", tmp_path, tmp_path, file, "user", changes, threads=1)
+    assert group() == []
+    _, *rows = ablation.table(read_results([tmp_path]), task, methods)
+    assert len({row[1] for row in rows}) == 1 and rows[1][-2:] == ["38.4", "212,908.4"]
+    assert float(rows[2][4]) < float(rows[1][4])  # a rollout that runs away is stopped
+
+
+def test_two_versions_are_compared_by_their_total_times(tmp_path):
+    def pair(name, *seconds):
+        own = ({"seconds_to_verdict": x, "normalized_score": x / 2} for x in seconds)
+        return {"name": name} | dict(zip(versions.VERSIONS, own, strict=True))
+
+    table = versions.table_of([pair("DMSD", 10, 40), pair("hopper-medium-v2", 30, 40)])
+    assert table[1:] == [["the nine real samples", "2", "20", "40", "2.00", "10.0", "20.0"]]
+    with pytest.raises(MorecError, match="Name a checkout"):
+        versions.timed_run(tmp_path, versions.FIRST_RUN, 0, [])
