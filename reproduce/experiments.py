@@ -74,7 +74,7 @@ EXPERIMENTS = {
         RANDOM[:1],
         ("morec-mopo", "no-filter", "range-stop"),
         (0, 1),
-        {"recipe": "paper", "minutes": 60},
+        {"recipe": "paper", "minutes": 60, "reward.clamp": True},
     ),
     "long": Experiment(
         RANDOM[:1], ("morec-mopo",), (0,), {"sac.epochs": 240, "dynamics.epochs": 140}

@@ -39,9 +39,10 @@ def measure(name: str, seed: int, args: argparse.Namespace) -> dict[str, Any]:
     began = time.monotonic()
     if method == "morec":
         config = morec.Config(budget=args.budget, seed=seed, minutes=minutes)
-        with tempfile.TemporaryDirectory() as folder:  # a resumed run would hide some of its time
-            run = morec.train(data, config.override({"speed.threads": cores}), folder)
-            policy = morec.load_policy(run)
+        args.work.mkdir(parents=True, exist_ok=True)
+        folder = tempfile.mkdtemp(prefix=f"{name}-", dir=args.work)  # resuming would hide time
+        run = morec.train(data, config.override({"speed.threads": cores}), folder)
+        policy = morec.load_policy(run)
     else:
         with contextlib.redirect_stdout(sys.stderr), threads(cores):
             policy = train_peer(data, 60 * minutes, seed)[0]
