@@ -186,7 +186,7 @@ class SacConfig(_Checked):
     """Policy learning (Algorithm 1)."""
 
     epochs: int = _within(60, 1)
-    """Rounds of rollouts and updates (N_iter)."""
+    """Rounds of rollouts and updates (N_iter). It comes from the data."""
     updates: int = _within(1000, 1)
     """Critic updates per epoch."""
     batch_size: int = _within(256, 2)

@@ -65,6 +65,9 @@ class Evidence(NamedTuple):
             "judge.weight_decay": between(0.5, 0.2, size),
         }
 
+    def policy_sizes(self) -> dict[str, Any]:
+        return {"sac.epochs": round(between(30, 48, self.size))}
+
     def learning(self) -> dict[str, Any]:
         """The lists run from the most cautious candidate to the boldest."""
         size, ending, shares = self.size, self.ending, np.linspace(0, 1, CANDIDATES)

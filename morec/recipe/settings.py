@@ -72,7 +72,6 @@ SIZES: Values = {
 POLICY_SIZES: Values = {
     "rollout.starts": 128,
     "rollout.keep_epochs": 6,
-    "sac.epochs": 30,
     "sac.updates": 500,
     "sac.batch_size": 128,
     "sac.hidden": (128, 128),
@@ -141,7 +140,7 @@ def resolve(
 def _sizes(config: Config, evidence: Evidence, has_target: bool, chosen: Values) -> Values:
     sizes = SIZES | evidence.model_sizes() | {"judge.extrapolates": has_target}
     if not config.plain:  # a baseline learns from scratch, and keeps the budget's longer run
-        sizes |= POLICY_SIZES
+        sizes |= POLICY_SIZES | evidence.policy_sizes()
         sizes |= TARGET_POLICY_SIZES if has_target else {}
     if chosen.get("dynamics.optimiser") == "adam":  # SOAP's rate and decay would not suit it
         del sizes["dynamics.lr"], sizes["dynamics.weight_decay"]
