@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import multiprocessing
 import subprocess
 import sys
 import tempfile
@@ -64,7 +63,7 @@ METHOD = (
     "tuned path's matrix arithmetic by the best measured rate in its precision. The stages run the "
     "quick budget's sizes, uncompiled, and scale one timed epoch up to that budget."
 )
-TURNS = 15
+TURNS, ROWS = 15, (1_000_000, 10_000_000)
 # Times a tenth of an epoch for each line that it reads. It runs in any checkout since morec 0.1.
 TURN_TAKER = """
 import sys
@@ -162,6 +161,14 @@ def figures_in_turns(algo: str, other: Path) -> dict[str, float]:
         turns = [[_turn(taker) for taker in takers] for _ in range(1 + TURNS)]
     own, others = np.median(turns[1:], axis=0)  # the first turn compiles
     return {"seconds": own, "seconds_of_other": others, "times_as_fast": others / own}
+
+
+def stage_figures_in(checkout: Path, rows: int) -> dict[str, float]:
+    code = f"import json, reproduce.speed as x; print(json.dumps(x.stage_figures({rows})))"
+    done = subprocess.run([sys.executable, "-c", code], cwd=checkout, stdout=subprocess.PIPE)
+    if done.returncode:
+        raise MorecError("The timed run failed, as it says above.")
+    return dict(json.loads(done.stdout))
 
 
 def _turn(taker: Any) -> float:
@@ -269,7 +276,7 @@ def main() -> None:
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument("--techniques", action="store_true", help="time each technique instead")
     parser.add_argument("--first-run", type=int, metavar="SEED", help="time `make run` instead")
-    parser.add_argument("--beside", type=Path, metavar="CHECKOUT", help="time its epoch too")
+    parser.add_argument("--beside", type=Path, metavar="CHECKOUT", help="compare with that one")
     parser.add_argument("--minutes", type=float, help="for --first-run")
     parser.add_argument("--columns", action="store_true", help="time 20 and 200 columns instead")
     args = parser.parse_args()
@@ -282,13 +289,12 @@ def main() -> None:
         figures |= {f"{count} columns": column_figures(count) for count in (20, 200)}
     elif args.beside:
         figures |= {algo: figures_in_turns(algo, args.beside) for algo in ("mopo", "mobile")}
+        for name, checkout in (("here", HERE), ("other", args.beside)):
+            figures[f"{ROWS[-1]} rows, {name}"] = stage_figures_in(checkout, ROWS[-1])
     elif args.techniques:
         figures |= {algo: technique_figures(algo) for algo in ("mopo", "mobile")}
     else:
-        stages = {}
-        for rows in (1_000_000, 10_000_000):  # first, while this process is still small
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                stages[str(rows)] = pool.apply(stage_figures, (rows,))
+        stages = {str(rows): stage_figures_in(HERE, rows) for rows in ROWS}
         rates = {
             precision: max(
                 probe.matmul_rate(precision, CPU, n * CHUNK_ROWS, 0.3) for n in (1, 4, 16)

@@ -40,13 +40,14 @@ def timed_run(checkout: Path, task: str, seed: int, flags: Sequence[str]) -> dic
         if subprocess.run(command, env=env, cwd=checkout, stdout=sys.stderr).returncode:
             raise MorecError("The timed run failed, as it says above.")
         seconds, stages = time.time() - began, ("dynamics", "reward", "judge", "candidates")
+        scored = run.result if run.data.task else benchmarks.evaluate(task, morec.load_policy(run))
         return {
             "seed": seed,
             "threads": run.machine.threads,
             "seconds_to_verdict": seconds,
             "stage_seconds": {stage: run.info(stage)[-1]["seconds"] for stage in stages},
             **{key: run.result[key] for key in ("holdout_rmse", "better")},
-            **benchmarks.evaluate(task, morec.load_policy(run)),
+            "normalized_score": scored["normalized_score"],
         }
 
 

@@ -13,7 +13,7 @@ import morec
 from morec.config import flatten
 from morec.example import __main__ as example
 from reproduce import experiments
-from reproduce.bench import library, timed
+from reproduce.bench import library, timed, versions
 from reproduce.bench import run as bench
 from reproduce.plant import control, service
 
@@ -99,6 +99,7 @@ def test_wheel_trains_outside_the_checkout(tmp_path):
         (library, [], ["library"]),
         (bench, [], ["judge"]),
         (timed, [], ["speed"]),
+        (versions, [], ["speed"]),
     ],
 )
 def test_score_tables_in_the_docs_are_those_of_the_result_files(
