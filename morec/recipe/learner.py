@@ -23,6 +23,7 @@ from morec.recipe.soft_stop import SoftStop
 from morec.recipe.stop_value import PoorRewards
 
 LATENESS = 2.5  # 1 would weigh all epochs alike
+LONGEST_MEAN = 48  # epochs. Weights drift, so a mean over hundreds is worse than its last terms
 LAST_ACTOR_RATE = 0.1  # of the first, at the end of each candidate's stretch
 
 
@@ -93,7 +94,8 @@ class RecipeLearner(PolicyLearner):
         One epoch's policy can differ from the next by most of its return. A policy from scratch
         is left as the paper has it.
         """
-        share = LATENESS / (epoch + LATENESS) if isinstance(self.sac, AnchoredSAC) else 1.0
+        earlier_epochs = min(epoch, LONGEST_MEAN) if isinstance(self.sac, AnchoredSAC) else 0
+        share = LATENESS / (earlier_epochs + LATENESS)
         old, new = (self.candidates[self._place(x)[0]] for x in (max(0, epoch - 1), epoch))
         actors = new.parameters(), old.parameters(), self.sac.actor.parameters()
         for mean, earlier, latest in zip(*actors, strict=True):

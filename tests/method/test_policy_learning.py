@@ -171,3 +171,13 @@ def test_each_candidate_keeps_within_its_reach_of_the_clone(linear):
     assert [float(move.square().mean().sqrt()) for move in moves] == pytest.approx(
         [0.3, 0.9], rel=0.35
     )
+
+
+@pytest.mark.parametrize("epochs", [100, 1000])
+def test_a_candidate_lags_behind_a_drifting_actor_no_further_in_a_longer_run(linear, epochs):
+    learner = learner_for(linear, {"sac.epochs": epochs})
+    for epoch in range(epochs):
+        next(learner.sac.actor.parameters()).data.fill_(epoch)
+        learner._average(epoch)
+    lag = epochs - 1 - next(learner.candidates[-1].parameters()).detach().mean()
+    assert float(lag) == pytest.approx(20, abs=2)
