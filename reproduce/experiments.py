@@ -47,6 +47,7 @@ class Experiment:
     changes: dict[str, Any] = field(default_factory=dict)
     budget: str = "quick"
     diagnose: bool = False  # the first seed's reward
+    ablates: bool = False  # as the paper does, with the rollouts' largest errors
 
     def select(self, records: Sequence[Record]) -> list[Record]:
         """The records with this budget and these settings."""
@@ -56,7 +57,7 @@ class Experiment:
     def tables(self, records: Sequence[Record]) -> list[Table]:
         if self.sets == EVERY_TASK:
             return beside_the_paper(records, self.sets, self.methods, self.seeds)
-        if "range-stop" in self.methods:
+        if self.ablates:
             return [ablation.table(records, self.sets[0].task, self.methods)]
         if len(self.methods) == 1:
             return beside_clones(records, self.sets, self.methods[0], self.seeds)
@@ -75,6 +76,7 @@ EXPERIMENTS = {
         ("morec-mopo", "no-filter", "range-stop"),
         (0, 1),
         {"recipe": "paper", "minutes": 60, "reward.clamp": True},
+        ablates=True,
     ),
     "long": Experiment(
         RANDOM[:1], ("morec-mopo",), (0,), {"sac.epochs": 240, "dynamics.epochs": 140}
@@ -99,6 +101,7 @@ def plan(
             label=data.kind,
             changes=experiment.changes,
             threads=threads_per_run(args),
+            ablates=experiment.ablates,
             nameless=data in REAL,
         )
         if not any(replace(group, seed=seed).missing() for seed in experiment.seeds):

@@ -78,11 +78,8 @@ def mae(run: Run, s_next: Tensor, truth: Tensor) -> Tensor:
 
 
 def trace_of(run: Run, world: World, policy: Policy, starts: Tensor) -> Trace:
-    rollouts, units, task = (
-        roll_out(world, policy, starts, HORIZON),
-        run.units,
-        given(run.data.task),
-    )
+    units, task = run.units, given(run.data.task)
+    rollouts = roll_out(world, policy, starts, HORIZON)
     observations = units.own_observations(rollouts.batch.s.numpy())
     usable = replayable(task, observations)
     s, a, _, s_next, _ = (column[usable] for column in rollouts.batch)

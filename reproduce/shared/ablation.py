@@ -39,7 +39,9 @@ def table(records: Sequence[Record], task: str, methods: Sequence[str]) -> Table
     for method in methods:
         own = [x for x in records if (x["task"], x["method"]) == (task, method)]
         own.sort(key=lambda record: record["seed"])
-        cells = ["; ".join(format(x[key], form) for x in own) for key, form in shown.items()]
+        cells = [
+            "; ".join(format(x[key], form) for x in own if key in x) for key, form in shown.items()
+        ]
         theirs = [f"{mean:,.1f}" for mean, _ in papers.get(method, ())]
         rows.append([method, *cells, *(theirs or ["", ""])])
     return rows

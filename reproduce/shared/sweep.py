@@ -67,6 +67,7 @@ class Group:
     threads: int = 0
     diagnose: bool = False
     reuse: Path | None = None  # a run whose model and reward serve every seed
+    ablates: bool = False  # also measure the largest error of each run's rollouts
     nameless: bool = False  # train as with --task none; the name serves only for scoring
 
     @property
@@ -144,7 +145,7 @@ class Group:
             began = time.monotonic()
             run = morec.train(data, config, folder, reuse=donor)
             figures = {"wall_seconds": time.monotonic() - began} | self._figures(run)
-            if run.config.recipe == "paper" and data.task:
+            if self.ablates:
                 figures["largest_error"] = largest_error(run, data)
         named = data if self.task not in TASKS else replace(data, task=self.task)
         record = figures | {

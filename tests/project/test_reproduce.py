@@ -363,7 +363,7 @@ def test_the_ablations_controls_make_as_many_updates_as_the_filtered_run(tmp_pat
     changes = TINY_SETTINGS | {"recipe": "paper", "minutes": 0.6, "rollout.min_reward": 0.0}
     del changes["sac.epochs"]
     group = Group(task, 0, methods, "smoke", tmp_path, tmp_path, file, "user", changes, threads=1)
-    assert group() == []
+    assert replace(group, ablates=True)() == []
     _, *rows = ablation.table(read_results([tmp_path]), task, methods)
     assert len({row[1] for row in rows}) == 1 and rows[1][-2:] == ["38.4", "212,908.4"]
     assert float(rows[2][4]) < float(rows[1][4])  # a rollout that runs away is stopped
