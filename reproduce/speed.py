@@ -164,6 +164,7 @@ def figures_in_turns(algo: str, other: Path) -> dict[str, float]:
 
 
 def stage_figures_in(checkout: Path, rows: int) -> dict[str, float]:
+    """Call it while this process is still small: a child's peak memory starts at its parent's."""
     code = f"import json, reproduce.speed as x; print(json.dumps(x.stage_figures({rows})))"
     done = subprocess.run([sys.executable, "-c", code], cwd=checkout, stdout=subprocess.PIPE)
     if done.returncode:

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import morec
 from morec.recipe import assembly
-from morec.recipe.soft_stop import Usual
 from morec.runs import problem
 from morec.runs.folder import Run
+from morec.runs.parts import RunParts
 from morec.runs.sample import split_data
-from morec.runs.stages import repeatably
+from morec.runs.stages import Stages, repeatably
 from morec.scoring.diagnose import ROLLOUTS, trace_of
 from morec.scoring.tables import Table
 from reproduce.tables import PAPER, Record
@@ -17,13 +17,12 @@ from reproduce.tables import PAPER, Record
 def largest_error(run: Run, data: morec.Transitions) -> float:
     """The paper's maximum transition MAE, of the delivered policy in the world it practised in."""
     with repeatably(run, "diagnose"):
-        config, model, rows = run.config, problem.load_model(run), split_data(run, data).everything
+        config, model = run.config, problem.load_model(run)
+        parts, actor = RunParts(run, split_data(run, data), Stages(run)), problem.load_actor(run)
         reward = problem.load_dynamics_reward(run, model) if config.filter else None
-        setting, actor = problem.make_problem(run, rows), problem.load_actor(run)
-        filtered = assembly.filtered_model(setting, model, reward, config)
-        usual = Usual.on(setting.held_out, model, filtered)
+        setting, usual, _ = parts.world_of(model, reward)
         world = assembly.policy_learner(setting, model, reward, actor, usual, config).world
-        return trace_of(run, world, actor.sample, rows.sample(ROLLOUTS).s).mean_of_worst()
+        return trace_of(run, world, actor.sample, parts.data.sample(ROLLOUTS).s).mean_of_worst()
 
 
 def table(records: Sequence[Record], task: str, methods: Sequence[str]) -> Table:
