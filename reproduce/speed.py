@@ -283,8 +283,10 @@ def main() -> None:
     args = parser.parse_args()
     figures: dict[str, Any] = {"format_version": 1, "hardware": hardware()}
     if args.first_run is not None:
-        flags = [f"--minutes={args.minutes}"] * bool(args.minutes)
-        figures |= timed_run(HERE, FIRST_RUN, args.first_run, [FIRST_RUN, *flags])
+        flags = [FIRST_RUN, *[f"--minutes={args.minutes}"] * bool(args.minutes)]
+        figures |= timed_run(HERE, FIRST_RUN, args.first_run, flags)
+        if args.beside:
+            figures["other"] = timed_run(args.beside, FIRST_RUN, args.first_run, flags)
     elif args.columns:
         column_figures(2)  # the first run pays for imports
         figures |= {f"{count} columns": column_figures(count) for count in (20, 200)}

@@ -378,3 +378,11 @@ def test_two_versions_are_compared_by_their_total_times(tmp_path):
     assert table[1:] == [["the nine real samples", "2", "20", "40", "2.00", "10.0", "20.0"]]
     with pytest.raises(MorecError, match="Name a checkout"):
         versions.timed_run(tmp_path, versions.FIRST_RUN, 0, [])
+
+
+def test_the_first_run_is_timed_in_the_other_checkout_too(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(speed, "timed_run", lambda checkout, *_: {"checkout": str(checkout)})
+    monkeypatch.setattr("sys.argv", ["speed", "--json", "--first-run=0", f"--beside={tmp_path}"])
+    speed.main()
+    figures = json.loads(capsys.readouterr().out)
+    assert (figures["checkout"], figures["other"]) == (str(speed.HERE), {"checkout": str(tmp_path)})
