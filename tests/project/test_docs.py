@@ -94,6 +94,7 @@ def test_wheel_trains_outside_the_checkout(tmp_path):
     ("script", "names", "pages"),
     [
         (experiments, ["tasks", "controls", "paper"], ["results"]),
+        (experiments, ["ablation"], ["results"]),
         (control, [], ["controller"]),
         (service, [], ["controller", "service"]),
         (library, [], ["library"]),
@@ -110,6 +111,6 @@ def test_score_tables_in_the_docs_are_those_of_the_result_files(
 
     script.main([*names, f"--results={tmp_path}"])
     printed = rows(capsys.readouterr().out)
-    if script is experiments:  # the page leaves the single runs to the script
+    if "tasks" in names:  # the page leaves the single runs to the script
         printed = {row for row in printed if re.match(r"\|(mean|lead|interquartile)", row)}
     assert printed and printed <= rows("".join((ROOT / f"docs/{x}.md").read_text() for x in pages))
