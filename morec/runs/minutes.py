@@ -103,7 +103,7 @@ def sized(
 
 def deadline_of(run: Run, began: float) -> float | None:
     """On the monotonic clock. Stages that an earlier process finished have used their share."""
-    if run.config.minutes is None:
+    if run.config.minutes is None or "sac.epochs" in run.chosen:  # which ends when it is done
         return None
     names = [x for stage in METRICS_FILES for x in (stage, f"{stage}-checkpoint") if x != "policy"]
     done = [x for x in (*names, "candidates") if run.path(x).exists() and not run.record["reused"]]
@@ -112,7 +112,7 @@ def deadline_of(run: Run, began: float) -> float | None:
 
 def give_the_policy_the_rest(run: Run, deadline: float, make_learner: Callable[[], Any]) -> None:
     timing = run.record["timing"]
-    if "policy_epoch" in timing or "sac.epochs" in run.chosen:
+    if "policy_epoch" in timing:
         return
     with using(engine_of(run)), torch.device(run.config.device):
         began, learner = time.perf_counter(), make_learner()

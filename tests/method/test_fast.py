@@ -183,7 +183,7 @@ def test_a_second_core_changes_no_weight(tiny_run, tmp_path):
             assert x == pytest.approx(tiny_run.load(name)[key], abs=1e-4)
 
 
-def test_minutes_size_a_run_from_a_measurement_that_it_keeps(tmp_path, monkeypatch):
+def test_minutes_size_a_run_from_a_measurement_that_it_keeps(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(minutes, "seconds_per_step", lambda config, layout: 0.01)
     usual, layout = resolve(morec.Config(), None, Evidence(10**6)), Layout(17, 6)
     short, long = (
@@ -203,12 +203,14 @@ def test_minutes_size_a_run_from_a_measurement_that_it_keeps(tmp_path, monkeypat
     config = replace(
         TINY, minutes=20, named=TINY.named - {"sac.epochs"}, sac=replace(TINY.sac, epochs=3)
     )
-    run = morec.train(point_mass(), config.override({"judge.hidden": (16,)}), tmp_path)
+    config, folder = config.override({"judge.hidden": (16,)}), tmp_path / "timed"
+    run = morec.train(point_mass(), config, folder)
     assert run.record["timing"]["policy_epoch"] == 100 and len(run.info("policy")) in (11, 12)
-    assert (
-        morec.train(point_mass(), config.override({"judge.hidden": (16,)}), tmp_path).result
-        == run.result
-    )
+    assert morec.train(point_mass(), config, folder).result == run.result
+    assert "for the whole run" in capsys.readouterr().err
+
+    fixed = morec.train(point_mass(), config.override({"sac.epochs": 2}), tmp_path / "fixed")
+    assert len(fixed.info("policy")) == 2 and "for the whole run" not in capsys.readouterr().err
 
 
 def test_the_authors_clamp_bounds_the_reward_and_the_range_stop_needs_no_filter(tmp_path):
