@@ -152,14 +152,13 @@ def figures_in_turns(algo: str, other: Path) -> dict[str, float]:
     say(f"Timing MOREC-{algo.upper()}.")
     command, pipes = [sys.executable, "-c", TURN_TAKER, algo], subprocess.PIPE
     with ExitStack() as stack:
-        takers = [
-            stack.enter_context(
-                subprocess.Popen(command, cwd=root, stdin=pipes, stdout=pipes, text=True)
-            )
-            for root in (HERE, other)
-        ]
-        turns = [[_turn(taker) for taker in takers] for _ in range(1 + TURNS)]
-    own, others = np.median(turns[1:], axis=0)  # the first turn compiles
+        takers = []
+        for root in (HERE, other):
+            taker = subprocess.Popen(command, cwd=root, stdin=pipes, stdout=pipes, text=True)
+            takers.append(stack.enter_context(taker))
+            _turn(taker)  # it compiles, and chooses its precision while the other is idle
+        turns = [[_turn(taker) for taker in takers] for _ in range(TURNS)]
+    own, others = np.median(turns, axis=0)
     return {"seconds": own, "seconds_of_other": others, "times_as_fast": others / own}
 
 

@@ -7,6 +7,7 @@ import torch
 from morec.config import Config
 from morec.errors import MorecError
 from morec.fast.machine import Machine
+from morec.fast.mode import threads
 from morec.progress import say
 
 WORTHWHILE_SPEED_UP = 1.5  # casting costs time too
@@ -28,9 +29,9 @@ def check_device(name: str) -> torch.device:
 def choose(config: Config) -> Machine:
     speed, device = config.speed, torch.device(config.device)
     precision = faster_precision(device) if speed.precision == "auto" else speed.precision
-    threads = speed.threads or torch.get_num_threads()
-    side_by_side = is_small(config) and threads > 1 and device.type == "cpu"
-    return Machine(precision, speed.compile and can_compile(device), threads, side_by_side)
+    count = speed.threads or torch.get_num_threads()
+    side_by_side = is_small(config) and count > 1 and device.type == "cpu"
+    return Machine(precision, speed.compile and can_compile(device), count, side_by_side)
 
 
 def is_small(config: Config) -> bool:
@@ -39,7 +40,8 @@ def is_small(config: Config) -> bool:
 
 
 def faster_precision(device: torch.device) -> str:
-    short, full = (matmul_rate(precision, device) for precision in ("bfloat16", "float32"))
+    with threads(1):  # on a busy machine, several would mostly time their waits for each other
+        short, full = (matmul_rate(precision, device) for precision in ("bfloat16", "float32"))
     return "bfloat16" if short > WORTHWHILE_SPEED_UP * full else "float32"
 
 

@@ -15,7 +15,7 @@ from morec.config import SpeedConfig
 from morec.fast import probe
 from morec.fast.distill import DistilledReward, SmallDistilledReward, gain_kept
 from morec.fast.engine import FastEngine, silu
-from morec.fast.mode import MODE, hot, in_chunks, running
+from morec.fast.mode import MODE, hot, in_chunks, running, threads
 from morec.fast.replay import Replay
 from morec.paper.dynamics import model_loss
 from morec.paper.engine import using
@@ -122,6 +122,18 @@ def test_probe_takes_the_faster_precision(monkeypatch, bfloat16_rate, choice):
     rates = {"bfloat16": bfloat16_rate, "float32": 110}
     monkeypatch.setattr(probe, "matmul_rate", lambda precision, device: rates[precision])
     assert probe.choose(morec.Config().override({"speed.compile": False})).precision == choice
+
+
+def test_probe_is_not_misled_by_threads_that_wait_for_a_busy_core(monkeypatch):
+    alone, waiting = {"bfloat16": 250, "float32": 40}, {"bfloat16": 8, "float32": 12}
+
+    def rate(precision, device):
+        return (alone if torch.get_num_threads() == 1 else waiting)[precision]
+
+    monkeypatch.setattr(probe, "matmul_rate", rate)
+    with threads(2):
+        machine = probe.choose(morec.Config().override({"speed.compile": False}))
+    assert (machine.precision, machine.threads) == ("bfloat16", 2)
 
 
 @pytest.mark.parametrize("changes", [{"algo": "mopo"}, {"algo": "mobile", "recipe": "paper"}])
