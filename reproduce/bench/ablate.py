@@ -2,6 +2,8 @@
 
 A mechanism that is deleted cannot be switched on again, so `--run` measures commit 7116eff, which
 has them all: put a checkout of it first on PYTHONPATH. Several processes may share the work.
+A mechanism that has saved one set from a loss of 15 points stays whatever the others show, so it
+is not taken out on those.
 """
 
 import argparse
@@ -25,6 +27,8 @@ from reproduce.bench.systems import SYSTEMS
 from reproduce.shared.common import hardware, run_script
 
 RESULTS = Path(__file__).resolve().parents[1] / "results" / "mechanisms"
+SEEDS, SAVES_A_SET = (100, 101), 15
+Record = dict[str, Any]
 # The stages of the whole recipe's run that a changed model, reward or policy leaves as they are.
 BESIDE_THE_MODEL = ("clone", "judge", "judge-termination")
 BESIDE_THE_REWARD = (*BESIDE_THE_MODEL, "dynamics", "termination")
@@ -39,6 +43,7 @@ class Removal(NamedTuple):
 
 REMOVALS = {
     "nothing": Removal(()),
+    "noise alone: a rate changed by 0.1%": Removal(BESIDE_THE_POLICY, {"sac.actor_lr": 8.008e-4}),
     "soft stop": Removal(BESIDE_THE_POLICY, {"rollout.stop_on": "nothing"}),
     "poor value after a stop": Removal(BESIDE_THE_POLICY, {"rollout.stop_value": "zero"}),
     "n-step returns": Removal(BESIDE_THE_POLICY, {"sac.lookahead": 1}),
@@ -85,20 +90,38 @@ def patched(patches: Mapping[str, Any]) -> ExitStack:
     return stack
 
 
+def records_in(folder: Path) -> list[Record]:
+    return [json.loads(x.read_text(encoding="utf-8")) for x in sorted(folder.glob("*.json"))]
+
+
+def losses(records: Sequence[Record], label: str) -> dict[str, float]:
+    """Points lost against the whole recipe, for each set that has all its seeds."""
+    by_set = defaultdict(list)
+    for record in (x for x in records if label in x["without"]):
+        reference, returns = SYSTEMS[record["set"]].reference, record["without"]
+        whole, cut = (normalised_score(*reference, returns[x]) for x in ("nothing", label))
+        by_set[record["set"]].append(whole - cut)
+    return {name: float(np.mean(own)) for name, own in by_set.items() if len(own) == len(SEEDS)}
+
+
+def is_open(label: str, folder: Path) -> bool:
+    return max(losses(records_in(folder), label).values(), default=0) < SAVES_A_SET
+
+
 def measure(name: str, seed: int, path: Path, args: argparse.Namespace) -> None:
     """Adds the delivered policy's true return to the file, for each removal that it lacks."""
     from morec.runs import judging, problem
 
     system, work = SYSTEMS[name], args.work / f"{name}-seed{seed}"
-    record: dict[str, Any] = {"set": name, "seed": seed, "hardware": hardware(), "without": {}}
+    record: Record = {"set": name, "seed": seed, "hardware": hardware(), "without": {}}
     record = json.loads(path.read_text(encoding="utf-8")) if path.exists() else record
     missing = [x for x in (*REMOVALS, *JUDGE_REMOVALS) if x not in record["without"]]
-    if not missing:
+    if not any(is_open(x, args.results) for x in missing):
         return
     data = system.load(args.samples, args.work / "data")
     config = morec.Config(seed=seed).override({"speed.threads": 1, **system.settings})
     whole = morec.train(data, config, work / "whole")
-    for label in missing:
+    for label in (x for x in missing if is_open(x, args.results)):
         run, choice = whole, None
         if label in JUDGE_REMOVALS:
             with patched(JUDGE_REMOVALS[label]):
@@ -116,21 +139,12 @@ def measure(name: str, seed: int, path: Path, args: argparse.Namespace) -> None:
         write_json(path, record)
 
 
-def table(records: Sequence[dict[str, Any]]) -> Table:
-    """Points lost against the whole recipe with the same seed. Each set counts alike."""
-    rows = [["without the", "runs", "sets", "points lost", "standard error", "most on one set"]]
+def table(records: Sequence[Record]) -> Table:
+    rows = [["taken out", "sets", "points lost", "most on one set"]]
     for label in (*list(REMOVALS)[1:], *JUDGE_REMOVALS):
-        by_set = defaultdict(list)
-        for record in (x for x in records if label in x["without"]):
-            reference, returns = SYSTEMS[record["set"]].reference, record["without"]
-            whole, cut = (normalised_score(*reference, returns[x]) for x in ("nothing", label))
-            by_set[record["set"]].append(whole - cut)
-        if len(lost := {name: float(np.mean(own)) for name, own in by_set.items()}) > 1:
-            values, worst = np.array(list(lost.values())), max(lost, key=lost.__getitem__)
-            counts = sum(map(len, by_set.values())), len(lost)
-            figures = values.mean(), values.std(ddof=1) / len(values) ** 0.5
-            most = f"{lost[worst]:z.0f} ({worst})"
-            rows.append([label, *map(str, counts), *(f"{x:z.1f}" for x in figures), most])
+        if lost := losses(records, label):
+            worst, mean = max(lost, key=lost.__getitem__), np.mean([*lost.values()])
+            rows.append([label, str(len(lost)), f"{mean:z.1f}", f"{lost[worst]:z.0f} ({worst})"])
     return rows
 
 
@@ -138,18 +152,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--run", action="store_true", help="measure what has no result yet")
     parser.add_argument("--sets", nargs="+", choices=SYSTEMS, default=list(SYSTEMS), metavar="SET")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[100, 101])
     parser.add_argument("--samples", type=Path, default=Path("data"), help="of the real data")
     parser.add_argument("--results", type=Path, default=RESULTS, help="for result files")
     parser.add_argument("--work", type=Path, default=Path("runs/mechanisms"), help="for runs")
-    args, records = parser.parse_args(arguments), []
-    for seed, name in itertools.product(args.seeds, args.sets):
-        path = args.results / f"{name}-seed{seed}.json"
-        if args.run:
-            with suppress(Timeout), FileLock(args.work / f"{path.stem}.lock", timeout=0):
-                measure(name, seed, path, args)
-        records += [json.loads(path.read_text(encoding="utf-8"))] if path.exists() else []
-    print(as_markdown(table(records)), end="")
+    args = parser.parse_args(arguments)
+    for name, seed in itertools.product(args.sets, SEEDS) if args.run else ():
+        with suppress(Timeout), FileLock(args.work / f"{name}-seed{seed}.lock", timeout=0):
+            measure(name, seed, args.results / f"{name}-seed{seed}.json", args)
+    print(as_markdown(table(records_in(args.results))), end="")
 
 
 if __name__ == "__main__":
