@@ -1,10 +1,13 @@
 """Finds readings that are probably wrong: sensors' error codes, and jumps. It changes nothing."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 USUAL_CODES = (99, 127, 255, 999, 999.9, 9999, 99999, 999999, 3276.7, 32767, 32768, 65535)
+INTEGER_ENDS = ("127", "128", "255", "32767", "32768", "65535", "2147484", "4294967", "3402823")
+REPEATED_DIGIT = re.compile(r"9{2,}|8{3,}")
 FAR = 5  # times the range of all other readings. A usual code need only be one such range away
 JUMP = 8  # times the usual step
 MOST_SAMPLED = 200_000
@@ -105,3 +108,24 @@ def of_arrays(
 def concerns(note: str) -> bool:
     """Whether this file wrote the note."""
     return _CODE in note or _JUMP in note
+
+
+def _is_usual_code(value: float) -> bool:
+    """Rows of nines or eights, and the ends of the integer types, at any place of the point."""
+    digits = f"{abs(value):.6e}".partition("e")[0].replace(".", "").rstrip("0")
+    return abs(value) >= 80 and (digits in INTEGER_ENDS or bool(REPEATED_DIGIT.fullmatch(digits)))
+
+
+def bad_cells(column: np.ndarray) -> np.ndarray:
+    """Which cells of a column are no readings, but error codes such as -9999. NaN is not marked."""
+    sample = column[:: 1 + len(column) // MOST_SAMPLED]
+    values = np.unique(sample[np.isfinite(sample)]).astype(np.float64)
+    if len(values) < 3:
+        return np.zeros(len(column), bool)
+    plain = np.array([v for v in values[:4] if not _is_usual_code(v)] + [*values[4:-4]])
+    plain = np.append(plain, [v for v in values[4:][-4:] if not _is_usual_code(v)])
+    if len(plain) < 2:
+        return np.zeros(len(column), bool)
+    low, high = plain[0], plain[-1]
+    outside = np.unique(column[(column < 2 * low - high) | (column > 2 * high - low)])
+    return np.isin(column, [value for value in outside if _is_usual_code(float(value))])
