@@ -3,8 +3,10 @@
 import ast
 import math
 import operator
+import re
 import warnings
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any
 
 from morec.errors import MorecError
@@ -14,9 +16,10 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
     ast.USub: operator.neg, ast.UAdd: operator.pos,
 }  # fmt: skip
+QUOTED = re.compile(r"""(`[^`]*`|'[^']*'|"[^"]*")""")
 HOW = (
-    "Use columns, numbers, + - * / and abs(), as in 'price*kW'. Put a name with spaces or signs "
-    "in `backticks`."
+    "Use columns, numbers, + - * /, abs(), min() and max(), as in 'price*max(kW, 0)'. Put a name "
+    "with spaces or signs, such as #, in `backticks`."
 )
 
 
@@ -24,11 +27,12 @@ class Cost:
     """A tree is a number, a column's name, or a function followed by its arguments' trees."""
 
     def __init__(self, text: str) -> None:
-        pieces = text.strip().split("`")
-        source = "".join(repr(x) if i % 2 else x for i, x in enumerate(pieces))
+        pieces = QUOTED.split(text.strip())
+        # The brackets keep Python from joining a name to what stands beside it.
+        source = "".join(f"({x[1:-1]!r})" if i % 2 else x for i, x in enumerate(pieces))
         try:
-            if len(text) > MOST_CHARACTERS or len(pieces) % 2 == 0:
-                raise ValueError
+            if len(text) > MOST_CHARACTERS or re.search("[#`'\"]", "".join(pieces[::2])):
+                raise ValueError  # Python would skip all after a #
             with warnings.catch_warnings(action="ignore"):
                 self.tree = _tree(ast.parse(source, mode="eval").body)
         except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
@@ -46,6 +50,16 @@ class Cost:
         return value(self.tree)
 
 
+def _smaller(a: Any, b: Any) -> Any:
+    """Arrays and tensors share `clip`, so this file needs neither numpy nor torch."""
+    a, b = (a, b) if hasattr(a, "clip") else (b, a)
+    return a.clip(max=b) if hasattr(a, "clip") else min(a, b)
+
+
+def _larger(a: Any, b: Any) -> Any:
+    return -_smaller(-a, -b)
+
+
 def _tree(node: ast.expr) -> Any:
     match node:
         case ast.Constant(value=str(name)) | ast.Name(id=name):
@@ -60,6 +74,9 @@ def _tree(node: ast.expr) -> Any:
             return OPERATIONS[type(op)], _tree(operand)
         case ast.Call(func=ast.Name(id="abs"), args=[argument], keywords=[]):
             return abs, _tree(argument)
+        case ast.Call(func=ast.Name(id="min" | "max" as name), args=[_, _, *_], keywords=[]):
+            choose = _smaller if name == "min" else _larger
+            return reduce(lambda a, b: (choose, a, b), map(_tree, node.args))
     raise ValueError
 
 

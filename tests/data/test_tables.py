@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from helpers import cli
 
 import morec
@@ -13,6 +14,7 @@ from morec.config import LogsConfig
 from morec.data import unpack
 from morec.data.units import Units
 from morec.data.windows import Windows, choose_history
+from morec.plant.cost import Cost
 
 FRAME = pd.DataFrame(
     {
@@ -138,6 +140,18 @@ def test_gaps_split_episodes_and_nothing_is_invented(tmp_path, content, lengths,
         (CLEAN, {"target": ["Temp °C=nan"]}, "COLUMN=NUMBER"),
         (CLEAN, {"reward": "Power"}, "one of --reward"),
         (CLEAN, {"context": "power"}, "named twice"),
+        (CLEAN, {"context": "3"}, "named twice"),
+        (CLEAN, {"episode": "Power"}, "named twice"),
+        (CLEAN, {"target": ["Temp °C=25", "temp °C=26"]}, "twice, with different values"),
+        (CLEAN, {"band": ["Temp °C=20:30", "Temp °C=20:"]}, "twice, with different values"),
+        (CLEAN, {"weight": ["Temp °C=1", "Temp °C=2"]}, "twice, with different values"),
+        (CLEAN, {"late": ["none", "Power"]}, "--late names 'none'"),
+        (CLEAN, {"missing": "Powr=0"}, "--missing names 'Powr'"),
+        (CLEAN, {"cost": "Power # + Time"}, "Cannot read --cost"),
+        (CLEAN, {"cost": "(Power # + 1\n)"}, "Cannot read --cost"),
+        (CLEAN, {"cost": "r`Power`"}, "Cannot read --cost"),
+        (CLEAN, {"cost": "`Po` `wer`"}, "Cannot read --cost"),
+        (CLEAN, {"cost": "max(Power)"}, "Cannot read --cost"),
         (",".join(["x"] * 10_002), {}, "limit is 10,000"),
     ],
     ids=lambda value: value[:25] if isinstance(value, str) else "",
@@ -145,6 +159,26 @@ def test_gaps_split_episodes_and_nothing_is_invented(tmp_path, content, lengths,
 def test_doubt_is_refused_with_its_cause(tmp_path, content, roles, message):
     with pytest.raises(morec.MorecError, match=message):
         read(tmp_path, content, **roles)
+
+
+def test_a_repeat_is_harmless(tmp_path):
+    twice = {"state": 2 * ["Temp °C"], "target": ["Temp °C=25", "temp °C=25.0"], "context": None}
+    assert_is_the_frame(read(tmp_path, CLEAN, **twice))
+
+
+@pytest.mark.parametrize("array", [np.array, torch.tensor])
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("max(a, 0)", [0, 0.5, 3]),
+        ("min(1, a)", [-2, 0.5, 1]),
+        ("max(a, `b #2`) + min(2, 3)", [3, 3, 5]),
+        ("min(a, `b #2`, 0.75, 1e20)", [-2, 0.5, 0.75]),
+    ],
+)
+def test_a_cost_takes_min_and_max(array, text, values):
+    columns = {"a": array([-2, 0.5, 3]), "b #2": array([1.0, 1, 1])}
+    assert Cost(text)(columns.__getitem__).tolist() == values
 
 
 def test_flags_settle_doubt_and_limits_come_first(tmp_path, monkeypatch):

@@ -168,7 +168,7 @@ def numbers(sheet: Sheet, name: str, mark: str, spec: TableSpec) -> Numbers:
         values = (
             plain.astype("float64[pyarrow]").astype("float64").reindex(column.index).fillna(values)
         )
-    coded = values.isin(spec.missing_numbers())
+    coded = values.isin(spec.missing_numbers(name))
     _note_words(sheet, column, values.index[coded].union(lost), "as --missing says")
     _note_words(sheet, column, values.index[np.isinf(values) & ~coded], "which is no number")
     values = values.mask(coded | np.isinf(values))

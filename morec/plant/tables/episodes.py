@@ -144,6 +144,7 @@ def _logs(sheet: Sheet, spec: TableSpec) -> Iterator[tuple[Log, Sheet]]:
         block = np.zeros(len(time), int)
     else:
         time = times.seconds(sheet, spec) if spec.time else None  # type: ignore[assignment]
+    spec.check_roles(lambda name: tuple(sheet.positions(name)) or name)
     mark = spec.decimal or cells.decimal_mark(sheet, spec.readings())
     columns = {name: cells.numbers(sheet, name, mark, spec) for name in spec.readings()}
     for name in filter(None, (spec.terminal, spec.truncated)):

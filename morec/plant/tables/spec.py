@@ -1,13 +1,12 @@
 """Which columns of a table mean what. This file needs no data frame library."""
 
-import contextlib
 import math
 import os
 import re
 import shlex
 import subprocess
 import unicodedata
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import lru_cache
 from typing import Any, Literal
@@ -45,7 +44,8 @@ class TableSpec:
     date: str | None = None
     """The column of dates, where --time holds only the time of day."""
     missing: tuple[str, ...] = ()
-    """Further words or numbers that mean "no reading", such as -9999."""
+    """Further words or numbers that mean "no reading", as in -1, or level=0 for one column.
+    `none` says that all other numbers, and the order of the rows, are real."""
     hold: tuple[str, ...] = ()
     """Columns that are logged only when they change: an empty cell keeps the last value."""
     decimal: Literal["point", "comma"] | None = None
@@ -64,6 +64,11 @@ class TableSpec:
     """Actions or the reward, if they are logged in the row that they led to. By default the rows
     tell. `none` takes all as they stand."""
 
+    def __post_init__(self) -> None:
+        for key, value in vars(self).items():
+            if isinstance(value, tuple | list):  # an exact repeat says nothing new
+                object.__setattr__(self, key, tuple(dict.fromkeys(value)))
+
     @staticmethod
     def from_keywords(keywords: Mapping[str, Any]) -> tuple["TableSpec", dict[str, Any]]:
         """The spec that `load_dataset`'s keywords describe, and those that are functions."""
@@ -73,6 +78,8 @@ class TableSpec:
                 raise MorecError(
                     f"There is no column role {key!r}. Nearest: {nearest(key, known)}."
                 )
+            if value is None:
+                continue
             if key in ("reward", "terminal") and callable(value):
                 functions[key] = value
             elif isinstance(value, Mapping):
@@ -80,7 +87,7 @@ class TableSpec:
             elif known[key] == ():
                 many = isinstance(value, Iterable) and not isinstance(value, str)
                 roles[key] = tuple(map(str, value if many else [value]))
-            elif value is not None:
+            else:
                 roles[key] = str(value)  # type: ignore[assignment]
         return TableSpec(**roles), functions  # type: ignore[arg-type]
 
@@ -114,12 +121,15 @@ class TableSpec:
     def columns(self) -> list[str]:
         return [*self.readings(), *filter(None, (self.episode, self.time, self.date))]
 
-    def missing_numbers(self) -> list[float]:
-        found = []
-        for text in self.missing:
-            with contextlib.suppress(ValueError):
-                found.append(float(text.replace(",", ".")))
-        return found
+    def trusted(self) -> bool:
+        """Whether the user has said that the numbers and the order of the rows are real."""
+        return "none" in self.missing
+
+    def missing_numbers(self, column: str = "") -> list[float]:
+        """Those for all columns, and those for this one."""
+        entries = (entry.rpartition("=") for entry in self.missing)
+        own = (text for name, _, text in entries if key_of(name) in ("", key_of(column)))
+        return [x for text in own if (x := _number(text.replace(",", "."))) is not None]
 
     def set_point_columns(self) -> list[str]:
         values = [_split(entry, self.state)[1] for entry in self.target]
@@ -138,8 +148,8 @@ class TableSpec:
                     f"Cannot read --target {entry}. Write COLUMN=NUMBER, as in T1=50.5, or "
                     "COLUMN=OTHER_COLUMN for a logged set point."
                 )
-            name = one_of(name, self.state, points, "target", "--state")
-            points[name] = by_key[key_of(text)] if value is None else value
+            point = by_key[key_of(text)] if value is None else value
+            _assign(points, one_of(name, self.state, (), "target", "--state"), point, "target")
         return points
 
     def bands(self) -> dict[str, list[float | None]]:
@@ -157,8 +167,8 @@ class TableSpec:
                 )
             if len(given) == 2 and given[0] >= given[1]:
                 raise MorecError(f"--band {entry} leaves no room. Put the lower limit first.")
-            name = one_of(name, self.state, bands, "band", "--state")
-            bands[name] = [x if x is not None and math.isfinite(x) else None for x in ends]
+            limits = [x if x is not None and math.isfinite(x) else None for x in ends]
+            _assign(bands, one_of(name, self.state, (), "band", "--state"), limits, "band")
         return bands
 
     def weights(self) -> dict[str, float]:
@@ -173,26 +183,34 @@ class TableSpec:
                 "Say what is good with one of --reward COLUMN and --target COLUMN=VALUE. --band "
                 "and --cost go with --target, or stand in its place."
             )
-        used = [key_of(name) for name in (*self.observed(), *self.action)]
-        if len(used) > MOST_USED_COLUMNS:
-            raise MorecError(f"{len(used)} columns are too many. Use at most {MOST_USED_COLUMNS}.")
-        if twice := next((name for name in used if used.count(name) > 1), None):
-            hint = " A set point needs only --target." * bool(self.set_point_columns())
-            raise MorecError(
-                f"The column {twice!r} is named twice. Give each column one role.{hint}"
-            )
+        if (used := len(self.observed()) + len(self.action)) > MOST_USED_COLUMNS:
+            raise MorecError(f"{used} columns are too many. Use at most {MOST_USED_COLUMNS}.")
+        self.check_roles(key_of)
         if self.date and not self.time:
             raise MorecError("--date goes with --time. For a column of dates alone, use --time.")
-        if odd := {key_of(name) for name in self.hold} - {key_of(name) for name in self.readings()}:
-            raise MorecError(f"--hold names {odd.pop()!r}, which has no role. Give it one.")
-        if odd := {key_of(name) for name in self.discrete} - {key_of(x) for x in self.action}:
-            raise MorecError(
-                f"--discrete names {odd.pop()!r}, which is no --action. Name one that is."
-            )
-        may_be_late = set(map(key_of, (*self.action, self.reward or "none", "none")))
-        if odd := set(map(key_of, self.late)) - may_be_late:
-            raise MorecError(f"--late names {odd.pop()!r}. Name actions or the reward, or none.")
+        late = () if self.late == ("none",) else self.late
+        coded = [x.rpartition("=") for x in self.missing]
+        coded_columns = [name for name, _, text in coded if name and _number(text) is not None]
+        for flag, names, among, role in (
+            ("hold", self.hold, self.readings(), "used"),
+            ("missing", coded_columns, self.readings(), "used"),
+            ("discrete", self.discrete, self.action, "--action"),
+            ("late", late, [*self.action, *filter(None, [self.reward])], "--action or --reward"),
+        ):
+            for name in names:
+                one_of(name, among, (), flag, role)
         self._check_objective()
+
+    def check_roles(self, identity: Callable[[str], Hashable]) -> None:
+        """No column has two roles, except that the reward or a context may also serve the rows."""
+        marks = filter(None, (self.time, self.episode, self.terminal, self.truncated))
+        for names in ([*self.observed(), *self.action], [*self.state, *self.action, *marks]):
+            keys = list(map(identity, names))
+            if twice := [name for i, name in enumerate(names) if keys[i] in keys[:i]]:
+                hint = " A set point needs only --target." * bool(self.set_point_columns())
+                raise MorecError(
+                    f"The column {twice[0]!r} is named twice. Give each column one role.{hint}"
+                )
 
     def _check_objective(self) -> None:
         self.weights()
@@ -224,8 +242,13 @@ def positive_numbers(
                 f"Cannot read --{flag} {entry}. Write a column and a positive number, as in "
                 f"{[*names, 'COLUMN'][0]}={example}."
             )
-        found[one_of(name, names, found, flag, role)] = value
+        _assign(found, one_of(name, names, (), flag, role), value, flag)
     return found
+
+
+def _assign(found: dict[str, Any], name: str, value: Any, flag: str) -> None:
+    if found.setdefault(name, value) != value:
+        raise MorecError(f"--{flag} names {name!r} twice, with different values. Give it once.")
 
 
 def one_of(name: str, names: Sequence[str], taken: Iterable[str], flag: str, role: str) -> str:
