@@ -1,116 +1,49 @@
-"""Arrays to `Transitions`: where episodes end, and which next states are real."""
+"""Steps to `Transitions`: where episodes end, and which next states are real."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain
-from typing import Any
 
 import numpy as np
 
-from morec.data import boundaries, conventions, oddities
-from morec.data.columns import Columns, narrow
+from morec.data import oddities
+from morec.data.columns import narrow
+from morec.data.conventions import realigned
+from morec.data.steps import Steps
 from morec.data.transitions import Transitions
+from morec.data.unflagged import at_time_limit, resets, steps_into_episode
 from morec.errors import MorecError
 from morec.tasks import EPISODE_STEPS, Task
 
-D4RL_KEYS = ("observations", "actions", "rewards", "next_observations", "terminals", "timeouts")
-# What D4RL, NeoRL, MBRL-Lib, gymnasium and others call each of those.
-SPELLINGS = (
-    ("observations", "obs"),
-    ("actions", "action"),
-    ("rewards", "reward"),
-    ("next_observations", "next_obs"),
-    ("terminals", "terminated", "terminations", "is_terminal", "terminal", "done", "dones"),
-)
 MOST_LEVELS = 32  # of a discrete action. Whole numbers with more levels are continuous
 MEANINGS = ("state", "context", "action", "target", "band", "cost", "weight", "discrete")
-KEYS = {*chain(*SPELLINGS), *boundaries.NAMES, "index", "trajectory_indices", "discrete_action"}
-KEYS |= {"acts", "rews", "indices"}  # the imitation library's
 
 
-def from_arrays(
-    arrays: Mapping[str, Any], name: str, task: Task | None, paired: bool = False
-) -> Transitions:
-    """`paired`: each next observation was recorded with its row, not copied from the next."""
-    obs_key, action_key, reward_key, next_key, terminal_key = (
-        next((key for key in keys if key in arrays), keys[0]) for keys in SPELLINGS
-    )
-    columns, notes, neorl = Columns(arrays, name), list[str](), terminal_key == "done"
-
-    def converted(rows: Mapping[str, Any], note: str, paired: bool) -> Transitions:
-        marks = {key: x for key, x in arrays.items() if key == "discrete_action"}
-        data = from_arrays({**marks, **rows}, name, task, paired)
-        return replace(data, notes=(*notes, note, *data.notes))
-
-    if flat := conventions.flattened(columns, obs_key, reward_key):
-        return converted(*flat, paired="acts" in arrays)
-    obs, actions = columns.matrix(obs_key), columns.matrix(action_key)
-    rewards = columns.vector(reward_key)
-    marks = [key for key in boundaries.NAMES if key in arrays]
-    if marks and terminal_key not in arrays:
-        notes.append("No 'terminals': every episode is taken to have been cut short.")
-        terminals = np.zeros(len(obs), bool)
-    else:
-        terminals = columns.flags(terminal_key)
+def settled(steps: Steps, name: str, task: Task | None, codes: Sequence[float]) -> Transitions:
+    """`codes` are the user's further numbers that mean that there is no reading."""
     if task is not None:
-        _check_sizes(columns, task, {obs_key: obs, action_key: actions})
-    timeouts = np.zeros_like(terminals)
-    for key in marks:
-        timeouts |= boundaries.ends_of(columns, key, terminals)
-    cuts = [columns.flags(key) for key in marks if key in boundaries.CUT_SHORT]
-    if terminal_key in ("done", "dones") and cuts and cuts[0].any() and terminals[cuts[0]].all():
-        terminals = terminals & ~cuts[0]
-        notes.append(
-            f"{cuts[0].sum()} '{terminal_key}' flags coincide with timeouts, and are timeouts."
-        )
-    ends = terminals | timeouts
-    if "trajectory_indices" in arrays or (obs_key == "obs" and "index" in arrays):
-        ends[_trajectory_ends(columns, len(obs))] = True
-    stored = columns.matrix(next_key, may_lack=terminals) if next_key in arrays else None
-    if stored is not None and stored.shape != obs.shape:
-        raise columns.error(next_key, f"has shape {stored.shape}; match '{obs_key}'.")
-    if task is None and not paired:
-        steps = (
-            obs,
-            columns.raw(action_key).reshape(actions.shape),
-            rewards,
-            stored,
-            terminals,
-            timeouts,
-        )
-        if moved := conventions.realigned(dict(zip(D4RL_KEYS, steps, strict=True)), ends):
-            return converted(*moved, paired=True)
-
-    if stored is not None:
-        obs, next_obs = narrow(obs, stored)
-        missing = np.isnan(next_obs[:, 0])
-        continues = np.append((next_obs[:-1] == obs[1:]).all(axis=1), False)
-        if not paired:
-            missing |= _copied_from_next_episode(continues, ends, terminals, task)
-            if task is None:  # a task's own rule tells which terminal rows are true
-                missing |= oddities.resets_after_terminals(obs, next_obs, terminals)
-        jumps = ~continues & ~ends
-        if jumps[:-1].any():
-            notes.append(f"{jumps[:-1].sum()} unflagged episode ends, where the next row jumps.")
-        ends = ends | jumps
-    else:
-        notes.append(f"No '{next_key}': each row leads to the following row.")
-        if not marks and task is not None:
-            ends |= _steps_into_episode(ends) % EPISODE_STEPS == 0
-            notes.append(f"No 'timeouts': episodes time out after {EPISODE_STEPS} steps.")
-        ends[-1] = True
-        [obs] = narrow(obs)
-        next_obs, missing = np.roll(obs, -1, axis=0), ends.copy()
+        _check_sizes(steps, name, task)
+    if steps.keys.get("terminal") in ("done", "dones") and not steps.trusted:
+        steps = _done_without_timeouts(steps)
+    steps = realigned(steps) if task is None else steps
+    obs, next_obs = narrow(steps.obs, steps.following())
+    notes, terminals = list(steps.notes), steps.terminals
+    ends, missing = _ends(steps, obs, next_obs, task, notes)
 
     # Under a task's rule, a true terminal row shows the robot fallen.
-    unconfirmed = terminals & ~task.fallen(next_obs) if task else np.zeros_like(terminals)
-    out_of_time = timeouts & unconfirmed & ~missing
-    if not marks:
-        at_limit = _steps_into_episode(ends) == EPISODE_STEPS
-        out_of_time = at_limit & (unconfirmed if task else terminals & neorl)
+    unconfirmed = terminals & ~task.fallen(next_obs) & ~missing if task else False
+    if task is not None:
+        at_limit = steps.timeouts if steps.marked else steps_into_episode(ends) == EPISODE_STEPS
+        out_of_time = at_limit & (unconfirmed | (terminals & missing & (not steps.marked)))
+    elif steps.trusted:
+        out_of_time = np.zeros_like(terminals)
+    else:
+        out_of_time = at_time_limit(steps, np.where(missing[:, None], obs, next_obs), ends)
     if out_of_time.any():
         terminals = terminals & ~out_of_time
-        notes.append(f"{out_of_time.sum()} '{terminal_key}' flags at the time limit are timeouts.")
+        notes.append(
+            f"{out_of_time.sum()} terminal flags at the time limit are timeouts."
+            + " If the task does end there, name their array with --terminal." * (task is None)
+        )
 
     unknown_next = terminals & (missing | unconfirmed)
     if unknown_next.any():
@@ -119,21 +52,111 @@ def from_arrays(
             f"{unknown_next.sum()} terminal rows lack a true next observation: they train the "
             "critic, but not the model or the dynamics reward."
         )
-    fields = [obs, *narrow(actions), *narrow(rewards), next_obs, terminals, unknown_next, ends]
+    [actions], [rewards] = narrow(steps.actions), narrow(steps.rewards)
+    fields = [obs, actions, rewards, next_obs, terminals, unknown_next, ends]
     dropped = missing & ~terminals
-    notes += oddities.of_arrays(obs, next_obs, actions, ~missing & ~terminals)
     if dropped.any():
         notes.append(f"{dropped.sum()} last rows of episodes have no next observation: left out.")
-        if dropped.all():
-            raise columns.error(next_key, "is unknown on every row. Store the next observations.")
+    coded = _with_codes(obs, actions, rewards, next_obs, terminals, codes) & ~dropped
+    if coded.any():
+        places = oddities.listed(np.flatnonzero(coded).tolist(), "row")
+        notes.append(f"An error code, such as -9999, stands for a reading in {places}: left out.")
+    dropped |= coded
+    if dropped.all():
+        raise MorecError(f"{name}: no transition is left. {' '.join(notes)}")
+    notes += oddities.of_arrays(obs, next_obs, actions, ~dropped & ~terminals, ~dropped)
+    if dropped.any():
         ends[:-1] |= dropped[1:]
         fields = [array[~dropped] for array in fields]
+    if np.ptp(fields[2]) == 0 and not terminals.any():
+        notes.append(
+            f"The reward is always {fields[2][0] + 0:g} and nothing is terminal, so all policies "
+            "earn the same. Name another array with --reward, or give a reward function."
+        )
     data = Transitions(*fields, name=name, task=task.name if task else None, notes=tuple(notes))  # type: ignore[misc,arg-type]
-    # d3rlpy 1 marks discrete actions. Elsewhere their type tells.
-    marked = np.asarray(arrays.get("discrete_action", False), bool).ravel()
-    whole = np.broadcast_to(marked, actions.shape[1]) | (columns.raw(action_key).dtype.kind != "f")
-    few = (i for i in np.flatnonzero(whole) if len(np.unique(actions[:, i])) <= MOST_LEVELS)
-    return with_discrete(data, [] if task else [int(i) for i in few])
+    return with_discrete(data, [] if task else _discrete_columns(steps, data.actions))
+
+
+def _done_without_timeouts(steps: Steps) -> Steps:
+    """A `done` that is set on every timeout means only that the episode is over."""
+    both = steps.terminals & steps.timeouts
+    if not both.any() or (steps.timeouts & ~both & ~steps.file_ends).any():
+        return steps
+    note = (
+        f"{both.sum()} '{steps.keys['terminal']}' flags coincide with timeouts, and are timeouts."
+    )
+    return replace(steps, terminals=steps.terminals & ~both).noting(note)
+
+
+def _ends(
+    steps: Steps, obs: np.ndarray, next_obs: np.ndarray, task: Task | None, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that end an episode, and those whose next observation is not their own."""
+    ends, missing = steps.ends, np.isnan(next_obs[:, 0])
+    continues = np.append((next_obs[:-1] == obs[1:]).all(axis=1), False) & ~steps.file_ends
+    if steps.next_obs is None:
+        notes.append("No next observations: each row leads to the following row.")
+        if not steps.marked and task is not None:
+            ends |= steps_into_episode(ends) % EPISODE_STEPS == 0
+            notes.append(f"No 'timeouts': episodes time out after {EPISODE_STEPS} steps.")
+        missing = ends.copy()
+    elif not steps.paired:
+        # Replay files also flag timeouts in mid-episode. Those rows are sound, and are told apart
+        # by the file's other ends, which do not run on into the following row.
+        inner = ends & ~steps.file_ends
+        if inner.any() and continues[inner].all():
+            missing |= steps.terminals | steps.timeouts
+        elif task is None and not {"terminal", "goes_on"} <= set(steps.keys):
+            missing |= continues & steps.terminals
+        if task is None:  # a task's own rule tells which terminal rows are true
+            missing |= oddities.resets_after_terminals(obs, next_obs, steps.terminals)
+    if (jumps := ~continues & ~ends).any():
+        notes.append(f"{jumps.sum()} unflagged episode ends, where the next row jumps.")
+    ends |= jumps
+    # A source that flags no timeouts, and stores hardly any episode's own last observation.
+    own_last = ~continues & ~steps.file_ends & (steps.next_obs is not None)
+    if not steps.paired and not (steps.timeouts & ~steps.file_ends).any() and own_last.sum() <= 1:
+        found = resets(obs, steps.actions, next_obs, ends, ~missing & ~steps.terminals)
+        if found.any():
+            places = oddities.listed(np.flatnonzero(found).tolist(), "row")
+            notes.append(f"After {places}, the system starts afresh: episodes end there.")
+        ends, missing = ends | found, missing | found
+    return ends, missing
+
+
+def _with_codes(
+    obs: np.ndarray,
+    actions: np.ndarray,
+    rewards: np.ndarray,
+    next_obs: np.ndarray,
+    terminals: np.ndarray,
+    codes: Sequence[float],
+) -> np.ndarray:
+    """The rows that hold an error code. A reward of -999 on a terminal row is a penalty."""
+    found = oddities.bad_cells(rewards) & ~terminals | np.isin(
+        rewards, np.array(codes, rewards.dtype)
+    )
+    for column in (*obs.T, *actions.T, *next_obs.T):
+        column = np.ascontiguousarray(column)
+        found |= oddities.bad_cells(column) | np.isin(column, np.array(codes, column.dtype))
+    return found
+
+
+def _discrete_columns(steps: Steps, actions: np.ndarray) -> list[int]:
+    """Many libraries store levels as floats. Unless the source says, whole numbers are levels."""
+    whole = "discrete" not in steps.keys and (actions % 1 == 0).all() and np.ptp(actions) > 0
+    columns = np.flatnonzero(steps.discrete | whole).tolist()
+    return [i for i in columns if len(np.unique(actions[:, i])) <= MOST_LEVELS]
+
+
+def _check_sizes(steps: Steps, name: str, task: Task) -> None:
+    found = {"state": steps.obs.shape[1], "action": steps.actions.shape[1]}
+    for (role, width), size in zip(found.items(), task.sizes, strict=True):
+        if width != size:
+            raise MorecError(
+                f"{name}: '{steps.keys[role]}' has {width} dimensions, but {task.name} has "
+                f"{size}. Name the right task with --task, or pass --task none."
+            )
 
 
 def with_discrete(data: Transitions, columns: Sequence[int]) -> Transitions:
@@ -153,6 +176,8 @@ def with_discrete(data: Transitions, columns: Sequence[int]) -> Transitions:
 
 def joined(parts: Sequence[Transitions]) -> Transitions:
     """Several data sets of one system as one."""
+    if len(parts) == 1:
+        return parts[0]
     first, sizes = parts[0], [(x.observations.shape[1], x.actions.shape[1]) for x in parts]
     for part, size in zip(parts, sizes, strict=True):
         alike = all(part.about.get(key) == first.about.get(key) for key in MEANINGS)
@@ -172,55 +197,3 @@ def joined(parts: Sequence[Transitions]) -> Transitions:
         kind=first.kind if len({part.kind for part in parts}) == 1 else "user",
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
     )  # fmt: skip
-
-
-def _copied_from_next_episode(
-    continues: np.ndarray, ends: np.ndarray, terminals: np.ndarray, task: Task | None
-) -> np.ndarray:
-    """Episode ends whose stored next observation is really the next episode's first.
-
-    Replay files also flag timeouts in mid-episode. Those rows are sound, and are told apart by
-    the file's other episode ends, which do not run on into the following row.
-    """
-    if ends[:-1].any() and continues[:-1][ends[:-1]].all():
-        return ends.copy()
-    return continues & terminals & (task is None)
-
-
-def _steps_into_episode(ends: np.ndarray) -> np.ndarray:
-    """1 on an episode's first row, 2 on its second, and so on."""
-    rows = np.arange(len(ends))
-    return rows + 1 - np.maximum.accumulate(np.where(np.append(True, ends[:-1]), rows, 0))
-
-
-def _trajectory_ends(columns: Columns, rows: int) -> np.ndarray:
-    """NeoRL and MBRL-Lib list where trajectories start, end or both: all are the same cuts."""
-    key = "trajectory_indices" if "trajectory_indices" in columns.arrays else "index"
-    index = columns.raw(key).ravel()
-    if not ((index >= 0) & (index <= rows) & (index == np.round(index))).all():
-        raise columns.error(key, f"must hold row numbers from 0 to {rows}. Mend or remove it.")
-    return index[index > 0].astype(np.int64) - 1
-
-
-def _check_sizes(columns: Columns, task: Task, arrays: dict[str, np.ndarray]) -> None:
-    for (key, array), size in zip(arrays.items(), task.sizes, strict=True):
-        if array.shape[1] != size:
-            raise MorecError(
-                f"{columns.name}: '{key}' has {array.shape[1]} dimensions, but {task.name} has "
-                f"{size}. Name the right task with --task, or pass --task none."
-            )
-
-
-def without_values(data: Transitions, values: Sequence[float]) -> Transitions:
-    """The data less every transition in which a number is one of these codes for no reading."""
-    arrays = data.observations, data.actions, data.rewards[:, None], data.next_observations
-    lost = np.any([np.isin(x, np.array(values, x.dtype)).any(axis=1) for x in arrays], axis=0)
-    if lost.all():
-        raise MorecError(f"{data.name}: every row holds a value of --missing. Name fewer.")
-    ends = data.episode_ends | np.append(lost[1:], False)
-    kept = {name: x[~lost] for name, x in vars(data).items() if isinstance(x, np.ndarray)}
-    notes = [note for note in data.notes if not oddities.concerns(note)]
-    notes.append(f"{lost.sum()} transitions hold a value of --missing: left out.")
-    kept["episode_ends"], usable = ends[~lost], ~lost & ~data.terminals
-    notes += oddities.of_arrays(arrays[0], arrays[3], data.actions, usable, ~lost)
-    return replace(data, **kept, notes=tuple(notes))  # type: ignore[arg-type]

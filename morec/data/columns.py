@@ -1,6 +1,6 @@
 """Checks and casts one array at a time. Every error names the source and the array."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,9 +23,6 @@ class Columns:
 
     def raw(self, key: str) -> np.ndarray:
         """The array as numbers, of any length."""
-        if key not in self.arrays:
-            found = ", ".join(map(str, self.arrays)) or "nothing"
-            raise self.error(key, f"is missing (found: {found}). Add it, or rename its array.")
         stored = self.arrays[key]
         try:
             array = np.asarray(stored)
@@ -86,14 +83,17 @@ class Columns:
             )
 
 
-def side_by_side(parts: Sequence[np.ndarray], where: str) -> np.ndarray:
+def side_by_side(parts: Mapping[str, np.ndarray], where: str) -> np.ndarray:
     """The parts of a Dict or Tuple space as one flat row per step."""
-    for part in parts:
-        if part.dtype.kind not in "biuf" or not 1 <= part.ndim <= 3:
-            raise MorecError(f"{where} holds images or text. Use a data set of numeric vectors.")
-    if len({len(part) for part in parts}) != 1:
-        raise MorecError(f"{where} has parts of different lengths. Save the data set again.")
-    return np.hstack([part.reshape(len(part), int(np.prod(part.shape[1:]))) for part in parts])
+    for key, part in parts.items():
+        if not 1 <= part.ndim <= 3:
+            raise MorecError(
+                f"{where}: '{key}' has shape {part.shape}, and images cannot be read. Name arrays "
+                "of numeric vectors with --state."
+            )
+    if len({len(part) for part in parts.values()}) != 1:
+        raise MorecError(f"{where}: {', '.join(parts)} differ in length. Give one row per step.")
+    return np.hstack([x.reshape(len(x), int(np.prod(x.shape[1:]))) for x in parts.values()])
 
 
 def narrow(*arrays: np.ndarray) -> list[np.ndarray]:

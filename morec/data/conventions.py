@@ -1,99 +1,87 @@
-"""Other libraries' ways of storing steps, turned into D4RL's. Each change comes with a note."""
+"""Rows that other libraries store, but that are no steps: fillers, resets and repeated ends."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from morec.data.columns import Columns
 from morec.data.misfit import MOST_ROWS, misfit
+from morec.data.steps import ROWS, Steps
 
-Arrays = dict[str, Any]
 FEWEST_ROWS = 20
 RARE = 0.2  # an exact zero says something only where fewer of the other rows have one
 
 
-def flattened(columns: Columns, obs_key: str, reward_key: str) -> tuple[Arrays, str] | None:
-    """One row per step, from `imitation`'s rollouts or from arrays with two axes of steps."""
-    arrays = {key: columns.raw(key) for key, x in columns.arrays.items() if _is_numeric(x)}
-    if {"obs", "acts", "rews", "indices", "terminal"} <= set(arrays):
-        ends = np.append(arrays["indices"], len(arrays["acts"])).astype(int)
-        final = ends + np.arange(len(ends))  # each episode has one more observation
-        if (np.diff(ends, prepend=0) < 1).any() or final[-1] != len(arrays["obs"]) - 1:
-            raise columns.error(
-                "indices", "does not fit 'obs' and 'acts'. Save the rollouts again."
-            )
-        if arrays["terminal"].shape != ends.shape:
-            raise columns.error("terminal", "must hold one flag for each episode. Save it again.")
-        rows, steps = np.delete(np.arange(final[-1] + 1), final), np.arange(1, ends[-1] + 1)
-        return {
-            "observations": arrays["obs"][rows], "next_observations": arrays["obs"][rows + 1],
-            "actions": arrays["acts"], "rewards": arrays["rews"],
-            "terminals": np.isin(steps, ends[arrays["terminal"] > 0]),
-            "timeouts": np.isin(steps, ends[arrays["terminal"] == 0]),
-        }, "These are rollouts of the imitation library."  # fmt: skip
-    obs, rewards = arrays.get(obs_key, np.empty(0)), arrays.get(reward_key, np.empty(0))
-    if obs.ndim != 3 or obs.shape[:2] != rewards.shape[:2] or obs.shape[:2] == (1, 1):
+def realigned(steps: Steps) -> Steps:
+    """The steps with each action beside the observation that it answered, and its reward."""
+    if steps.paired or len(steps.obs) < FEWEST_ROWS:
+        return steps
+    return (
+        _without_reset_steps(steps) or _without_fillers(steps) or _without_repeats(steps) or steps
+    )
+
+
+def _only_on(rows: np.ndarray, zero: np.ndarray, fewest: int = 2) -> bool:
+    rare = zero[~rows].sum() < RARE * (~rows).sum()
+    return bool(rows.sum() >= fewest and zero[rows].all() and rare)
+
+
+def _kept(steps: Steps, rows: np.ndarray, note: str, leads_on: np.ndarray) -> Steps:
+    """Only these rows. Those in `leads_on` end an episode, yet lead to the following row."""
+    following = steps.following()
+    if steps.next_obs is None:
+        following[leads_on] = np.roll(steps.obs, -1, axis=0)[leads_on]
+    timeouts = (steps.ends | ~np.append(rows[1:], False)) & ~steps.terminals
+    steps = replace(steps, next_obs=following, timeouts=timeouts, paired=True, marked=True)
+    kept: dict[str, Any] = {key: getattr(steps, key)[rows] for key in ROWS}
+    return replace(steps, **kept).noting(note)
+
+
+def _without_reset_steps(steps: Steps) -> Steps | None:
+    """Gymnasium's vector environments spend the step after an end on the reset, and pay 0."""
+    before = steps.ends & ~steps.file_ends
+    resets = np.roll(before, 1)
+    if steps.rewards[0] == 0 or not _only_on(resets, steps.rewards == 0):
         return None
-    # Time runs along the axis on which neighbours are most alike.
-    change = [np.abs(np.diff(obs, axis=x)).mean() if obs.shape[x] > 1 else np.inf for x in (0, 1)]
-    time = int(np.argmin(change))
-    flat = {
-        key: np.moveaxis(x, time, 1).reshape(-1, *x.shape[2:])
-        for key, x in arrays.items()
-        if x.shape[:2] == obs.shape[:2]
-    }
-    count, steps = obs.shape[1 - time], obs.shape[time]
-    flat["episode_id"] = flat.get("episode_id", np.arange(count).repeat(steps))
-    return flat, f"The arrays hold {count} environments or episodes of {steps} steps each."
-
-
-def _is_numeric(stored: Any) -> bool:
-    return isinstance(stored, np.ndarray) and stored.dtype.kind in "biuf"
-
-
-def realigned(steps: Mapping[str, Any], ends: np.ndarray) -> tuple[Arrays, str] | None:
-    """`steps` has D4RL's keys, and None for next observations that were not stored."""
-    obs, actions, rewards, stored, terminals, _ = steps.values()
-    if len(obs) < FEWEST_ROWS:
+    if steps.next_obs is not None and (steps.next_obs[before] != steps.obs[resets]).any():
         return None
-    first, inner = np.append(True, ends[:-1]), np.append(~ends[:-1], False)
-    after_end = first & (np.arange(len(first)) > 0)
-    following = np.roll(obs, -1, axis=0) if stored is None else stored
-    known = np.append(np.ones(len(obs) - 1, bool), stored is not None)
+    return _kept(steps, ~resets, f"{resets.sum()} rows are only resets: left out.", before)
 
-    def only_on(rows: np.ndarray, zero: np.ndarray) -> bool:
-        return bool(
-            rows.sum() > 1 and zero[rows].all() and zero[~rows].sum() < RARE * (~rows).sum()
-        )
 
-    def kept(rows: np.ndarray, **changed: np.ndarray) -> Arrays:
-        own = {**steps, "next_observations": following, **changed}
-        cut = (ends | ~np.append(rows[1:], False)) & ~own["terminals"]
-        return {key: x[rows] for key, x in (own | {"timeouts": cut}).items()}
-
-    # Gymnasium's vector environments spend the step after an end on the reset, and pay 0 for it.
-    resumes = stored is None or (np.roll(stored, 1, axis=0) == obs)[after_end].all()
-    if resumes and rewards[0] != 0 and only_on(after_end, rewards == 0):
-        return kept(~after_end & known), f"{after_end.sum()} rows are only resets: left out."
-    filler = only_on(first, (actions == 0).all(axis=1)) and not rewards[first].any()
+def _without_fillers(steps: Steps) -> Steps | None:
+    """An episode's further observation is stored with zeros, in its first row or in its last."""
+    if steps.next_obs is not None:
+        return None
+    first, inner = np.roll(steps.ends, 1), ~steps.ends
+    unpaid, idle = steps.rewards == 0, np.count_nonzero(steps.actions, axis=1) == 0
+    fewest = 1 if {"first", "goes_on"} & set(steps.keys) else 2  # only such layouts have fillers
+    filler = _only_on(first, idle & unpaid, fewest)
     # A controller may also begin at rest. Then its own row's action explains each change better.
-    shifted = _acts_a_row_late(obs, actions, inner) if filler else only_on(first, rewards == 0)
-    if stored is None and shifted:
-        late = ["actions"] * filler + ["rewards", "terminals"]
-        what = "a zero action and reward" if filler else "a zero reward"
-        note = (
-            f"Each episode opens with {what}, so the {' and '.join(late[:-1])} were moved up a row."
-        )
-        return kept(inner, **{key: np.roll(steps[key], -1, axis=0) for key in late}), note
-    goes_on = (following == np.roll(obs, -1, axis=0)).all(axis=1) & ~steps["timeouts"]
-    again = terminals & np.append(False, (terminals & goes_on)[:-1])
-    if (
-        again.sum() >= (terminals & ~again).sum() > 0
-        and (~terminals).sum() > (terminals & ~again).sum()
-    ):
-        return kept(~again & known), f"{again.sum()} rows only repeat a terminal flag: left out."
-    return None
+    if filler and _acts_a_row_late(steps.obs, steps.actions, inner):
+        late, found = ["actions", "rewards", "terminals"], "opens with a zero action and reward"
+    elif _only_on(first, unpaid) and not _only_on(first, idle):
+        late, found = ["rewards", "terminals"], "opens with a zero reward"
+    elif steps.terminals.any() and _only_on(steps.ends, idle) and unpaid[steps.ends].all():
+        late, found = ["terminals"], "closes with a zero action and reward"
+    else:
+        return None
+    moved: dict[str, Any] = {key: np.roll(getattr(steps, key), -1, axis=0) for key in late}
+    note = f"Each episode {found}, so these were moved up a row: {', '.join(late)}."
+    return _kept(replace(steps, **moved, next_obs=steps.following()), inner, note, inner)
+
+
+def _without_repeats(steps: Steps) -> Steps | None:
+    """Some recorders go on for a few steps after the task has ended."""
+    terminals = steps.terminals
+    goes_on = terminals & ~steps.timeouts & ~steps.file_ends
+    if steps.next_obs is not None:
+        goes_on[:-1] &= (steps.next_obs[:-1] == steps.obs[1:]).all(axis=1)
+    again = terminals & np.roll(goes_on, 1)
+    runs = (terminals & ~again).sum()
+    if "goes_on" in steps.keys or not 0 < runs <= again.sum() or (~terminals).sum() <= runs:
+        return None
+    note = f"{again.sum()} rows only repeat a terminal flag: left out."
+    return _kept(replace(steps, trusted=True), ~again, note, np.roll(again, -1))
 
 
 def _acts_a_row_late(obs: np.ndarray, actions: np.ndarray, inner: np.ndarray) -> bool:

@@ -1,17 +1,14 @@
 """Finds a task's published file in the cache, or downloads it."""
 
 import os
-import time
-from contextlib import ExitStack
 from pathlib import Path
 
 import pooch
 import requests
 
-from morec.atomic import replacing
 from morec.data.checksums import CHECKSUMS
 from morec.errors import MorecError
-from morec.progress import progress, say
+from morec.progress import progress
 from morec.tasks import Task
 
 HOSTS = {
@@ -21,8 +18,8 @@ HOSTS = {
     ],
     "neorl": ["http://datasets.polixir.site/v2/{robot}-v3"],
 }
-ATTEMPTS = 3
-PAUSE_SECONDS = 1.0  # doubles with each attempt
+RETRIES = 2
+CHUNK = 2**18
 TIMEOUT_SECONDS = 30.0  # of silence
 
 
@@ -58,65 +55,32 @@ def manual_copy_advice(task: Task) -> str:
 
 
 def download(task: Task) -> Path:
-    """Try each host in turn. The cache changes only when a file with the right checksum is in."""
-    path, failures = cache_path(task), {}
+    """Try each host in turn. pooch retries, and keeps only a file with the right checksum."""
+    path, reasons = cache_path(task), ""
     for url in urls(task):
-        for attempt in range(ATTEMPTS):
-            if attempt:
-                time.sleep(PAUSE_SECONDS * 2 ** (attempt - 1))
-            say(f"Downloading {url}" + (f" (attempt {attempt + 1})" if attempt else ""))
-            failure = _fetch(url, path, CHECKSUMS[task.name])
-            if failure is None:
-                return path
-            failures[url], worth_retrying = failure
-            if not worth_retrying:
-                break
-    reasons = "".join(f"\n  {url}: {reason}" for url, reason in failures.items())
+        registry, address = {path.name: CHECKSUMS[task.name]}, {path.name: url}
+        cache = pooch.Pooch(path.parent, "", registry, address, retry_if_failed=RETRIES)
+        try:
+            cache.fetch(path.name, downloader=_fetch)
+        except requests.HTTPError as error:
+            reasons += f"\n  {url}: HTTP {getattr(error.response, 'status_code', 'error')}"
+        except requests.RequestException as error:
+            reasons += f"\n  {url}: the connection failed or was cut ({type(error).__name__})"
+        except ValueError:
+            reasons += f"\n  {url}: wrong checksum: an error page, a cut transfer or another file"
+        else:
+            path.chmod(path.parent.stat().st_mode & 0o666)  # pooch's is private; a cache is shared
+            return path
     raise MorecError(f"Could not download {task.name}.{reasons}\n{manual_copy_advice(task)}")
 
 
-def _fetch(url: str, path: Path, checksum: str) -> tuple[str, bool] | None:
-    """None on success, else the reason and whether another attempt could help."""
-    logger = pooch.get_logger()
-    level = logger.level
-    logger.setLevel("WARNING")
-    try:
-        with ExitStack() as stack:
-            downloader = pooch.HTTPDownloader(
-                progressbar=_Bar(stack), chunk_size=2**18, timeout=TIMEOUT_SECONDS
-            )
-            # Through a file of ours, since pooch's own is private, and a cache may be shared.
-            with replacing(path) as new:
-                pooch.retrieve(url, checksum, new.name, new.parent, downloader=downloader)
-    except requests.HTTPError as error:
-        status = getattr(error.response, "status_code", 500)
-        return f"HTTP {status}", status >= 500 or status in (408, 429)
-    except requests.Timeout:
-        return f"timed out after {TIMEOUT_SECONDS:g} s", True
-    except requests.RequestException as error:
-        return f"the connection failed or was cut ({type(error).__name__})", True
-    except ValueError:
-        return "wrong checksum: an error page, a cut transfer or another file", True
-    finally:
-        logger.setLevel(level)
-    return None
-
-
-class _Bar:
-    """Our progress bar, with the interface that pooch drives."""
-
-    def __init__(self, stack: ExitStack) -> None:
-        self.stack, self.total, self.done = stack, 0, 0
-
-    def update(self, size: int) -> None:
-        if self.total and self.done < self.total:
-            if self.done == 0:
-                self.report = self.stack.enter_context(progress("download", self.total))
-            self.done = min(self.done + size, self.total)
-            self.report(self.done, f"of {self.total / 1e6:.0f} MB")
-
-    def reset(self) -> None:
-        """The bar only moves forwards."""
-
-    def close(self) -> None:
-        """The stack closes the bar, also after an error."""
+def _fetch(url: str, path: str, cache: pooch.Pooch) -> None:
+    """In place of pooch's downloader, whose progress bar needs tqdm."""
+    with requests.get(url, stream=True, timeout=TIMEOUT_SECONDS) as response:
+        response.raise_for_status()
+        size = int(response.headers.get("Content-Length", 0)) or 1
+        with open(path, "wb") as file, progress("download", size) as report:
+            for chunk in response.iter_content(CHUNK):
+                file.write(chunk)
+                if size > 1:
+                    report(min(file.tell(), size), f"of {size / 1e6:.0f} MB")

@@ -1,8 +1,8 @@
-"""Reads Minari data sets from their folders. The minari package is not needed."""
+"""Finds Minari data sets, and reads what they declare. The minari package is not needed."""
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,18 +10,19 @@ from typing import Any
 import h5py
 import numpy as np
 
-from morec.data.arrays import D4RL_KEYS, from_arrays
-from morec.data.columns import side_by_side
-from morec.data.oddities import listed
+from morec.data.files import read_arrays, read_tree
+from morec.data.layouts import Chosen, tree_of
+from morec.data.steps import Steps
 from morec.data.transitions import Transitions
-from morec.data.unpack import reading
+from morec.data.unpack import Content, reading
 from morec.errors import MorecError, require
-from morec.tasks import Task
 
-EPISODE_KEYS = ("observations", "actions", "rewards", "terminations", "truncations")
 MAIN_FILE = "main_data.hdf5"
-
-Episode = dict[str, dict[str, np.ndarray]]  # each key's parts, by their path in its space
+# These change nothing that a policy within the declared limits sees or earns.
+HARMLESS_WRAPPERS = (
+    "Monitor", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "HumanRendering",
+    "OrderEnforcing", "PassiveEnvChecker", "ClipAction",
+)  # fmt: skip
 
 
 def minari_root() -> Path:
@@ -40,134 +41,86 @@ def find_minari(path: Path) -> Path | None:
     return None
 
 
-def read_minari(folder: Path, task: Task | None) -> Transitions:
-    metadata = _metadata(folder)
-    storage = metadata.get("data_format", "hdf5")
-    with reading(folder / MAIN_FILE if storage == "hdf5" else folder):
-        stored = dict(_hdf5_episodes(folder) if storage == "hdf5" else _arrow(folder, storage))
-        if not stored:
-            raise MorecError(f"{folder} holds no episodes. Download the data set again.")
-        episodes = {name: _rows(parts, f"{folder}: {name}") for name, parts in stored.items()}
-        columns = zip(*episodes.values(), strict=True)
-        arrays = dict(zip(D4RL_KEYS, map(np.concatenate, columns), strict=True))
-    notes = []
-    for key in ("observations", "actions"):
-        if len(parts := next(iter(stored.values()))[key]) > 1:
-            sizes = ", ".join(f"{name} ({part[0].size})" for name, part in parts.items())
-            notes.append(f"The {key} are these parts side by side: {sizes}.")
-    if short := [name for name, parts in stored.items() if _is_short(parts)]:
-        notes.append(
-            f"The last observation is missing from {listed(short, 'the group')}: that step is "
-            "left out, unless it is terminal."
-        )
-    kinds = [
-        (x.dtype.kind != "f", x[0].size) for x in next(iter(stored.values()))["actions"].values()
-    ]
-    arrays["discrete_action"] = np.repeat(*zip(*kinds, strict=True)) & (
-        "Box" not in str(metadata.get("action_space")) or len(kinds) > 1
-    )
-    data = from_arrays(arrays, str(folder), task, paired=True)
+def read_minari(folder: Path, chosen: Chosen) -> Steps:
+    storage = _metadata(folder).get("data_format", "hdf5")
+    if storage == "hdf5":
+        steps = read_arrays(Content(str(folder / MAIN_FILE), "hdf5", folder / MAIN_FILE), chosen)
+    elif storage in ("arrow", "parquet"):
+        with reading(folder):
+            places = [place for place in folder.iterdir() if place.name.isdigit()]
+            episodes = {f"episode_{place.name}": _arrow_episode(place, storage) for place in places}
+        steps = read_tree(tree_of(episodes), str(folder), chosen)
+    else:
+        raise MorecError(f"{folder} is in the unknown format {storage!r}. Convert it to hdf5.")
+    # Its actions have their space's own type, so floats are continuous.
+    return replace(steps, paired=True, keys=steps.keys | {"discrete": "action_space"})
+
+
+def described(data: Transitions, folder: Path) -> Transitions:
+    """The data with its name, environment, action limits and reference returns."""
+    metadata, about, notes = _metadata(folder), dict(data.about), list(data.notes)
     with reading(folder / "metadata.json"):
-        about = _about(metadata)
+        if spec := json.loads(metadata.get("eval_env_spec") or metadata.get("env_spec") or "{}"):
+            wrappers = [wrapper["name"] for wrapper in spec.get("additional_wrappers") or ()]
+            if changing := [name for name in wrappers if name not in HARMLESS_WRAPPERS]:
+                notes.append(
+                    f"The data was recorded in {spec['id']} under {', '.join(changing)}, which "
+                    "cannot be rebuilt. For a simulator's score, name one with --env."
+                )
+            else:
+                kwargs = dict(spec.get("kwargs") or {})
+                kwargs["max_episode_steps"] = spec.get("max_episode_steps")
+                # As text, since its arguments may hold infinities, which JSON proper lacks.
+                about["env"] = {"id": str(spec["id"]), "kwargs": json.dumps(kwargs)}
+        reference = [metadata.get("ref_min_score"), metadata.get("ref_max_score")]
+        if None not in reference and reference[0] != reference[1]:
+            about["reference_returns"] = [float(value) for value in reference if value is not None]
+        limits = _limits(json.loads(metadata.get("action_space") or "{}"))
+    if limits.shape[1] == data.actions.shape[1] and np.isfinite(limits).any():
+        about["action_limits"] = np.where(np.isfinite(limits), limits, None).tolist()  # type: ignore[call-overload]
     name = str(metadata.get("dataset_id", folder.parent.name))
-    return replace(data, name=name, about=data.about | about, notes=(*notes, *data.notes))
+    return replace(data, name=name, about=about, notes=tuple(notes))
 
 
 def _metadata(folder: Path) -> dict[str, Any]:
     """Before Minari 0.5, it lay in the main file's attributes."""
-    described = folder / "metadata.json"
-    with reading(described if described.exists() else folder / MAIN_FILE):
-        if described.exists():
-            metadata = dict(json.loads(described.read_text(encoding="utf-8-sig")))
-        else:
-            with h5py.File(folder / MAIN_FILE, "r") as file:
-                metadata = dict(file.attrs)
-    return metadata
+    if (path := folder / "metadata.json").exists():
+        with reading(path):
+            return dict(json.loads(path.read_bytes()))
+    with reading(folder / MAIN_FILE), h5py.File(folder / MAIN_FILE, "r") as file:
+        return dict(file.attrs)
 
 
-def _in_order(names: Any) -> list[str]:
-    """A Tuple's parts by number, and a Dict's by name, as gymnasium flattens them."""
-    if all(name.removeprefix("_index_").isdigit() for name in names):
-        return sorted(names, key=lambda name: int(name.removeprefix("_index_")))
-    return sorted(names)
+def _limits(space: Mapping[str, Any]) -> np.ndarray:
+    """The lowest values of a serialised space, and its highest: (2, its width)."""
+    if parts := space.get("subspaces"):
+        ordered = [parts[key] for key in sorted(parts)] if isinstance(parts, dict) else parts
+        return np.hstack([_limits(part) for part in ordered])
+    if space.get("type") == "Box":
+        sides = [np.broadcast_to(space[side], space["shape"]) for side in ("low", "high")]
+        return np.array(sides, float).reshape(2, -1)
+    if space.get("type") in ("Discrete", "MultiDiscrete"):
+        counts, start = np.ravel(space.get("nvec", space.get("n"))), np.ravel(space.get("start", 0))
+        return np.array([start + 0 * counts, start + counts - 1], float)
+    return np.empty((2, 0))
 
 
-def _hdf5_episodes(folder: Path) -> Iterator[tuple[str, Episode]]:
-    def parts(node: Any, path: str) -> dict[str, np.ndarray]:
-        if isinstance(node, h5py.Dataset):
-            return {path: node[()]}
-        return {k: x for n in _in_order(node) for k, x in parts(node[n], f"{path}/{n}").items()}
-
-    with h5py.File(folder / MAIN_FILE, "r") as file:
-        for name in sorted((n for n in file if n.startswith("episode_")), key=lambda n: int(n[8:])):
-            yield name, {k: parts(file[name][k], k) for k in EPISODE_KEYS if k in file[name]}
-
-
-def _arrow(folder: Path, storage: str) -> Iterator[tuple[str, Episode]]:
-    """One numbered folder per episode. All but the observations are padded to their length."""
-    if storage not in ("arrow", "parquet"):
-        raise MorecError(f"{folder} is in the unknown format {storage!r}. Convert it to hdf5.")
+def _arrow_episode(folder: Path, storage: str) -> dict[str, Any]:
+    """All columns but the observations are padded to their length."""
     require("pyarrow", extra="tables")
     from pyarrow import dataset, types
 
-    def parts(array: Any, path: str) -> dict[str, np.ndarray]:
+    def unpacked(array: Any) -> Any:
         if types.is_struct(array.type):
-            fields = {name: array.field(name) for name in _in_order([f.name for f in array.type])}
-            return {k: x for n, f in fields.items() for k, x in parts(f, f"{path}/{n}").items()}
+            return {field.name: unpacked(array.field(field.name)) for field in array.type}
         if types.is_fixed_size_list(array.type) or types.is_list(array.type):
-            return {path: np.asarray(array.flatten()).reshape(len(array), -1)}
-        return {path: np.asarray(array)}
+            return np.asarray(array.flatten()).reshape(len(array), -1)
+        return np.asarray(array)
 
-    for name in _in_order([path.name for path in folder.iterdir() if path.name.isdigit()]):
-        files = sorted(str(path) for path in (folder / name).glob(f"*.{storage}"))
-        table = dataset.dataset(files, format=storage).to_table()
-        steps = len(table) - 1
-        if (described := folder / name / "metadata.json").exists():
-            steps = json.loads(described.read_text(encoding="utf-8")).get("total_steps", steps)
-        keys = [key for key in EPISODE_KEYS if key in table.column_names]
-        rows = {key: table[key][: steps + (key == "observations")] for key in keys}
-        yield f"episode_{name}", {key: parts(x.combine_chunks(), key) for key, x in rows.items()}
-
-
-def _is_short(episode: Episode) -> bool:
-    obs, rewards = (next(iter(episode[key].values())) for key in ("observations", "rewards"))
-    return len(obs) == len(rewards)
-
-
-def _rows(episode: Episode, where: str) -> tuple[np.ndarray, ...]:
-    """The arrays of D4RL_KEYS."""
-    for key in EPISODE_KEYS:
-        if not episode.get(key):
-            raise MorecError(f"{where}: '{key}' is missing. Download the data set again.")
-    obs, actions, rewards, terminals, timeouts = (
-        side_by_side(list(episode[key].values()), f"{where}: '{key}'") for key in EPISODE_KEYS
-    )
-    steps = len(actions)
-    if {len(obs) - (not _is_short(episode)), len(rewards), len(terminals), len(timeouts)} != {
-        steps
-    }:
-        raise MorecError(
-            f"{where}: {steps} 'actions' need one more of 'observations' and as many 'rewards' "
-            "and flags. Download the data set again."
-        )
-    if _is_short(episode) and terminals[-1:].any():
-        obs = np.vstack([obs, np.full_like(obs[:1], np.nan, np.result_type(obs, np.float32))])
-    steps = max(len(obs) - 1, 0)
-    terminals, timeouts = terminals[:steps], timeouts[:steps].copy()
-    timeouts[-1:] = np.logical_not(terminals[-1:])  # every episode ends, flagged or not
-    return obs[:-1], actions[:steps], rewards[:steps], obs[1:], terminals, timeouts
-
-
-def _about(metadata: Mapping[str, Any]) -> dict[str, Any]:
-    about: dict[str, Any] = {}
-    if spec := metadata.get("eval_env_spec") or metadata.get("env_spec"):
-        spec = json.loads(spec)
-        if not spec.get("additional_wrappers"):  # without them, it would be another environment
-            kwargs = dict(spec.get("kwargs") or {})
-            kwargs["max_episode_steps"] = spec.get("max_episode_steps")
-            # As text, since its arguments may hold infinities, which JSON proper lacks.
-            about["env"] = {"id": str(spec["id"]), "kwargs": json.dumps(kwargs)}
-    reference = [metadata.get("ref_min_score"), metadata.get("ref_max_score")]
-    if None not in reference and reference[0] != reference[1]:
-        about["reference_returns"] = [float(value) for value in reference if value is not None]
-    return about
+    files = sorted(str(path) for path in folder.glob(f"*.{storage}"))
+    table = dataset.dataset(files, format=storage).to_table()
+    steps = len(table) - 1
+    if (path := folder / "metadata.json").exists():
+        steps = json.loads(path.read_bytes()).get("total_steps", steps)
+    keys = [key for key in table.column_names if key != "infos"]
+    return {x: unpacked(table[x][: steps + (x == "observations")].combine_chunks()) for x in keys}

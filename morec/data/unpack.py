@@ -24,7 +24,7 @@ MOST_LAYERS = 3  # as in a .tar.gz of .gz files
 CHUNK = 2**24
 ARRAY_SUFFIXES = (".npz", ".hdf5", ".h5")
 _DAMAGE = (
-    OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, MemoryError,
+    OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError,
     zipfile.BadZipFile, zlib.error, lzma.LZMAError, tarfile.TarError, TokenError,
 )  # fmt: skip
 
@@ -55,12 +55,18 @@ class Content:
 @contextmanager
 def reading(name: object, key: str | None = None) -> Iterator[None]:
     """Turn whatever a damaged file raises into one message."""
+    what = f"'{key}'" if key else "the file"
     try:
         yield
     except MorecError:
         raise
+    except MemoryError as error:
+        raise MorecError(
+            f"{name}: {what} is too large for the memory. Use a part of it."
+        ) from error
+    except PermissionError as error:
+        raise MorecError(f"{name}: there is no permission to read {what}.") from error
     except _DAMAGE as error:
-        what = f"'{key}'" if key else "the file"
         if "pickle" in str(error):
             raise MorecError(
                 f"{name}: {what} holds Python objects, which are unsafe to load. Save plain "

@@ -130,7 +130,7 @@ def test_foreign_files_and_pickles_are_refused(tmp_path):
     for name, message in [
         ("page.hdf5", "not an HDF5"),
         ("objects.npz", "'actions' holds Python"),
-        ("groups.hdf5", "not an array"),
+        ("groups.hdf5", "'actions' is missing.*observations/image.*--action"),
     ]:
         with pytest.raises(morec.MorecError, match=message):
             morec.load_dataset(tmp_path / name)

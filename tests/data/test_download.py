@@ -2,7 +2,6 @@
 
 import hashlib
 import threading
-import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
@@ -23,7 +22,7 @@ class Host(BaseHTTPRequestHandler):
         self.server.requests.append(self.path)
         act, body = self.server.script.pop(0), self.server.body
         if act == "stall":
-            return time.sleep(0.6)
+            return threading.Event().wait(0.6)
         body = b"<html>Quota exceeded</html>" if act == "page" else body
         self.send_response(act if isinstance(act, int) else 200)
         self.send_header("Content-Length", str(len(body)))
@@ -41,7 +40,7 @@ def server(tmp_path, monkeypatch):
     host.body, host.requests, host.script = (tmp_path / "source.hdf5").read_bytes(), [], []
     host.url = f"http://127.0.0.1:{host.server_port}"
     monkeypatch.setattr(download, "HOSTS", {"d4rl": [f"{host.url}/first", f"{host.url}/mirror"]})
-    monkeypatch.setattr(download, "PAUSE_SECONDS", 0)
+    monkeypatch.setattr("time.sleep", lambda seconds: None)
     monkeypatch.setattr(download, "TIMEOUT_SECONDS", 0.3)
     monkeypatch.setitem(download.CHECKSUMS, NAME, f"sha256:{hashlib.sha256(host.body).hexdigest()}")
     monkeypatch.setenv("D4RL_DATASET_DIR", str(tmp_path / "cache"))
@@ -61,7 +60,7 @@ def server(tmp_path, monkeypatch):
         (["good"], "first"),
         (["cut", "good"], "first"),
         (["stall", 503, "good"], "first"),
-        ([403, "good"], "mirror"),
+        ([403, 403, 403, "good"], "mirror"),
         (["page", "page", "page", "good"], "mirror"),
     ],
 )
@@ -80,7 +79,7 @@ def test_download_recovers_and_is_then_cached(server, capsys, script, last_host)
 def test_a_stale_partial_file_is_replaced_only_by_a_good_one(server):
     server.cached.parent.mkdir()
     server.cached.write_bytes(server.body[:100])
-    server.script = [403, "cut", "cut", "page"]
+    server.script = [403, 403, 403, "cut", "cut", "page"]
     with pytest.raises(
         morec.MorecError, match=f"(?s)HTTP 403.*checksum.*put it at {server.cached}"
     ):
@@ -89,6 +88,7 @@ def test_a_stale_partial_file_is_replaced_only_by_a_good_one(server):
     server.script = ["good"]
     morec.load_dataset(NAME)
     assert server.cached.read_bytes() == server.body
+    assert server.cached.stat().st_mode & 0o044 == server.cached.parent.stat().st_mode & 0o044
 
 
 def test_own_mirror_replaces_the_hosts(server, monkeypatch):

@@ -99,17 +99,22 @@ def test_minaris_arrow_storage_with_a_tuple_space(tmp_path, storage):
     assert_never_spans_a_reset(morec.load_dataset(tmp_path), 60)
 
 
-def test_an_error_code_in_arrays_is_pointed_out_and_can_be_declared():
+@pytest.mark.parametrize(("code", "keywords"), [(-999, {}), (-1234, {"missing": -1234})])
+def test_error_codes_in_arrays_are_left_out(code, keywords):
+    clean = point_mass()
+    arrays = {key: x.copy() for key, x in clean.items()}
+    arrays["observations"][7, 1] = arrays["next_observations"][6, 1] = code
+    arrays["actions"][30, 0] = arrays["rewards"][50] = code
+    data = morec.load_dataset(arrays, **keywords)
+    assert np.allclose(data.observations, np.delete(clean["observations"], [6, 7, 30, 50], axis=0))
+    assert data.episode_lengths[:2].tolist() == [6, 12]
+    assert "rows 6, 7, 30 and 50" in " ".join(data.notes)
+
+
+def test_a_penalty_on_a_terminal_row_is_no_error_code():
     arrays = point_mass()
-    arrays["observations"], arrays["next_observations"] = (
-        arrays["observations"].copy(),
-        arrays["next_observations"].copy(),
-    )
-    arrays["observations"][7, 1] = arrays["next_observations"][6, 1] = -999
-    assert any("column 1 holds -999 in row 7" in note for note in morec.load_dataset(arrays).notes)
-    data = morec.load_dataset(arrays, missing=-999)
-    assert len(data) == 598 and data.episode_lengths[:2].tolist() == [6, 12]
-    assert not any("far" in note for note in data.notes)
+    arrays["rewards"][7], arrays["terminals"][7] = -999, True
+    assert morec.load_dataset(arrays).rewards[7] == -999
 
 
 def test_a_reset_after_a_terminal_is_no_next_state_even_with_no_task(real_data):
