@@ -15,6 +15,7 @@ from morec.errors import MorecError
 from morec.tasks import EPISODE_STEPS, Task
 
 MOST_LEVELS = 32  # of a discrete action. Whole numbers with more levels are continuous
+CERTAIN_CODE = 999  # smaller codes are also ordinary numbers
 MEANINGS = ("state", "context", "action", "target", "band", "cost", "weight", "discrete")
 
 
@@ -27,7 +28,9 @@ def settled(steps: Steps, name: str, task: Task | None, codes: Sequence[float]) 
     steps = realigned(steps) if task is None else steps
     obs, next_obs = narrow(steps.obs, steps.following())
     notes, terminals = list(steps.notes), steps.terminals
-    ends, missing = _ends(steps, obs, next_obs, task, notes)
+    [actions], [rewards] = narrow(steps.actions), narrow(steps.rewards)
+    coded = _with_codes((*obs.T, *actions.T, *next_obs.T), rewards, terminals, codes)
+    ends, missing = _ends(steps, obs, next_obs, task, coded, notes)
 
     # Under a task's rule, a true terminal row shows the robot fallen.
     unconfirmed = terminals & ~task.fallen(next_obs) & ~missing if task else False
@@ -52,12 +55,11 @@ def settled(steps: Steps, name: str, task: Task | None, codes: Sequence[float]) 
             f"{unknown_next.sum()} terminal rows lack a true next observation: they train the "
             "critic, but not the model or the dynamics reward."
         )
-    [actions], [rewards] = narrow(steps.actions), narrow(steps.rewards)
     fields = [obs, actions, rewards, next_obs, terminals, unknown_next, ends]
     dropped = missing & ~terminals
     if dropped.any():
         notes.append(f"{dropped.sum()} last rows of episodes have no next observation: left out.")
-    coded = _with_codes(obs, actions, rewards, next_obs, terminals, codes) & ~dropped
+    coded &= ~dropped
     if coded.any():
         places = oddities.listed(np.flatnonzero(coded).tolist(), "row")
         notes.append(f"An error code, such as -9999, stands for a reading in {places}: left out.")
@@ -89,7 +91,12 @@ def _done_without_timeouts(steps: Steps) -> Steps:
 
 
 def _ends(
-    steps: Steps, obs: np.ndarray, next_obs: np.ndarray, task: Task | None, notes: list[str]
+    steps: Steps,
+    obs: np.ndarray,
+    next_obs: np.ndarray,
+    task: Task | None,
+    coded: np.ndarray,
+    notes: list[str],
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows that end an episode, and those whose next observation is not their own."""
     ends, missing = steps.ends, np.isnan(next_obs[:, 0])
@@ -116,7 +123,7 @@ def _ends(
     # A source that flags no timeouts, and stores hardly any episode's own last observation.
     own_last = ~continues & ~steps.file_ends & (steps.next_obs is not None)
     if not steps.paired and not (steps.timeouts & ~steps.file_ends).any() and own_last.sum() <= 1:
-        found = resets(obs, steps.actions, next_obs, ends, ~missing & ~steps.terminals)
+        found = resets(obs, steps.actions, next_obs, ends, ~missing & ~steps.terminals & ~coded)
         if found.any():
             places = oddities.listed(np.flatnonzero(found).tolist(), "row")
             notes.append(f"After {places}, the system starts afresh: episodes end there.")
@@ -125,20 +132,20 @@ def _ends(
 
 
 def _with_codes(
-    obs: np.ndarray,
-    actions: np.ndarray,
+    readings: Sequence[np.ndarray],
     rewards: np.ndarray,
-    next_obs: np.ndarray,
     terminals: np.ndarray,
     codes: Sequence[float],
 ) -> np.ndarray:
-    """The rows that hold an error code. A reward of -999 on a terminal row is a penalty."""
-    found = oddities.bad_cells(rewards) & ~terminals | np.isin(
-        rewards, np.array(codes, rewards.dtype)
-    )
-    for column in (*obs.T, *actions.T, *next_obs.T):
-        column = np.ascontiguousarray(column)
-        found |= oddities.bad_cells(column) | np.isin(column, np.array(codes, column.dtype))
+    """The rows that hold an error code, in a column of readings or as their reward."""
+    # A reward of 99 may be a bonus, and one of -999 on a terminal row a penalty.
+    found = oddities.bad_cells(rewards) & (np.abs(rewards) >= CERTAIN_CODE) & ~terminals
+    found |= np.isin(rewards, np.array(codes, rewards.dtype))
+    for column in map(np.ascontiguousarray, readings):
+        bad = oddities.bad_cells(column)
+        if bad.any() and not (column % 1 > 0).any():  # a count or a byte may well be 255
+            bad &= np.abs(column) >= CERTAIN_CODE
+        found |= bad | np.isin(column, np.array(codes, column.dtype))
     return found
 
 

@@ -52,7 +52,8 @@ def resets(
     if (moving := usual > 0).sum() < 2:
         return found
     obs, next_obs, usual = obs[:, moving], next_obs[:, moving], usual[moving]
-    predictor, spread = _Predictor(obs[sample], actions[sample], next_obs[sample]), obs.std(axis=0)
+    predictor = _Predictor(obs[sample], actions[sample], next_obs[sample])
+    spread = obs[sample].std(axis=0) + 1e-30
 
     def from_start(states: np.ndarray) -> np.ndarray:
         return np.exp(np.log(np.abs(states - obs[0]) / spread + 0.02).mean(axis=1))

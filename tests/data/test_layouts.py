@@ -216,6 +216,13 @@ def test_resets_that_no_flag_marks(env_id, lengths, stores_copies):
     assert data.episode_lengths[:-1].tolist() == [length - 1 for length in lengths[:-1]]
 
 
+def test_an_error_code_hides_no_reset():
+    obs, actions, rewards, _ = recorded("Pendulum-v1", [100] * 4)
+    obs[50, 0] = -9999
+    data = morec.load_dataset({"obs": obs, "act": actions, "rew": rewards})
+    assert data.episode_lengths.tolist() == [49, 48, 99, 99, 99]
+
+
 def test_a_running_robots_unflagged_resets():
     runs = [collect("halfcheetah-random-v2", 100, seed) for seed in range(5)]
     arrays = {key: np.concatenate([run[key] for run in runs]) for key in ("actions", "rewards")}

@@ -111,10 +111,15 @@ def test_error_codes_in_arrays_are_left_out(code, keywords):
     assert "rows 6, 7, 30 and 50" in " ".join(data.notes)
 
 
-def test_a_penalty_on_a_terminal_row_is_no_error_code():
+def test_a_final_penalty_a_bonus_and_a_byte_are_no_error_codes():
     arrays = point_mass()
-    arrays["rewards"][7], arrays["terminals"][7] = -999, True
-    assert morec.load_dataset(arrays).rewards[7] == -999
+    arrays["rewards"][[7, 30]], arrays["terminals"][7] = (-999, 99), True
+    count = np.arange(601) % 5
+    count[50] = 255
+    arrays["observations"] = np.c_[arrays["observations"], count[:-1]]
+    arrays["next_observations"] = np.c_[arrays["next_observations"], count[1:]]
+    data = morec.load_dataset(arrays)
+    assert len(data) == 600 and data.rewards[[7, 30]].tolist() == [-999, 99]
 
 
 def test_a_reset_after_a_terminal_is_no_next_state_even_with_no_task(real_data):
