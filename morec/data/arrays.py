@@ -75,8 +75,9 @@ def settled(steps: Steps, name: str, task: Task | None, codes: Sequence[float]) 
             f"The reward is always {fields[2][0] + 0:g} and nothing is terminal, so all policies "
             "earn the same. Name another array with --reward, or give a reward function."
         )
+    discrete = [] if task else _discrete_columns(steps, fields[1], notes)
     data = Transitions(*fields, name=name, task=task.name if task else None, notes=tuple(notes))  # type: ignore[misc,arg-type]
-    return with_discrete(data, [] if task else _discrete_columns(steps, data.actions))
+    return with_discrete(data, discrete)
 
 
 def _done_without_timeouts(steps: Steps) -> Steps:
@@ -149,10 +150,19 @@ def _with_codes(
     return found
 
 
-def _discrete_columns(steps: Steps, actions: np.ndarray) -> list[int]:
-    """Many libraries store levels as floats. Unless the source says, whole numbers are levels."""
-    whole = "discrete" not in steps.keys and (actions % 1 == 0).all() and np.ptp(actions) > 0
-    columns = np.flatnonzero(steps.discrete | whole).tolist()
+def _discrete_columns(steps: Steps, actions: np.ndarray, notes: list[str]) -> list[int]:
+    """Many libraries store the levels' numbers as floats. A heater's 0 and 50 are not such."""
+    numbered = False
+    if "discrete" not in steps.keys and not steps.discrete.any():
+        values = np.unique(actions)
+        if 1 < len(values) <= min(MOST_LEVELS, len(actions) / 2):
+            numbered = values[0] % 1 == 0 and (np.diff(values) == 1).all()
+            if not numbered:
+                notes.append(
+                    f"The actions take only {len(values)} values, and are read as continuous. If "
+                    "they are discrete, store them as integers."
+                )
+    columns = np.flatnonzero(steps.discrete | numbered).tolist()
     return [i for i in columns if len(np.unique(actions[:, i])) <= MOST_LEVELS]
 
 

@@ -42,7 +42,8 @@ def find_minari(path: Path) -> Path | None:
 
 
 def read_minari(folder: Path, chosen: Chosen) -> Steps:
-    storage = _metadata(folder).get("data_format", "hdf5")
+    metadata = _metadata(folder)
+    storage = metadata.get("data_format", "hdf5")
     if storage == "hdf5":
         steps = read_arrays(Content(str(folder / MAIN_FILE), "hdf5", folder / MAIN_FILE), chosen)
     elif storage in ("arrow", "parquet"):
@@ -52,8 +53,11 @@ def read_minari(folder: Path, chosen: Chosen) -> Steps:
         steps = read_tree(tree_of(episodes), str(folder), chosen)
     else:
         raise MorecError(f"{folder} is in the unknown format {storage!r}. Convert it to hdf5.")
-    # Its actions have their space's own type, so floats are continuous.
-    return replace(steps, paired=True, keys=steps.keys | {"discrete": "action_space"})
+    # Floats are continuous here, and so are the whole numbers of a Box space.
+    space = str(metadata.get("action_space"))
+    discrete = steps.discrete & ("Box" not in space or "subspaces" in space)
+    keys = steps.keys | {"discrete": "action_space"}
+    return replace(steps, paired=True, discrete=discrete, keys=keys)
 
 
 def described(data: Transitions, folder: Path) -> Transitions:

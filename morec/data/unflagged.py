@@ -45,7 +45,8 @@ def resets(
 ) -> np.ndarray:
     """The `known` rows whose next observation is a new episode's first."""
     found, rows = np.zeros_like(ends), np.flatnonzero(known)
-    sample = rows[:: 1 + len(rows) // MOST_ROWS]
+    # Every nth row might always be the same step of an episode.
+    sample = np.random.default_rng(0).permutation(rows)[:MOST_ROWS]
     if len(rows) < 3 * SHORTEST_LIMIT or not (obs[sample] % 1).any():  # states on a grid do leap
         return found
     usual = np.quantile(np.abs(next_obs[sample] - obs[sample]), 0.9, axis=0)

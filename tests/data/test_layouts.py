@@ -248,9 +248,10 @@ def test_real_episodes_with_no_flags_are_not_cut(real_data):
 
 
 def test_levels_stored_as_floats_are_discrete_and_a_constant_reward_is_noted():
-    data = morec.load_dataset(CORE | {"act": np.sign(ACT), "rew": 0 * REW})
+    data = morec.load_dataset(CORE | {"act": 1.0 * (ACT > 0), "rew": 0 * REW})
     assert data.about["discrete"] == [0, 1] and "reward is always 0" in " ".join(data.notes)
-    assert "discrete" not in morec.load_dataset(CORE).about
+    step_test = morec.load_dataset(CORE | {"act": 50.0 * (ACT > 0)})
+    assert "discrete" not in step_test.about and "If they are discrete" in step_test.notes[-1]
 
 
 def minari(folder, **metadata):
