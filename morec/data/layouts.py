@@ -94,7 +94,7 @@ def _named(tree: Tree, where: str, chosen: Chosen, notes: list[str], in_group: b
 
     def read(path: str) -> np.ndarray:
         with reading(where, path):
-            return Columns({path: tree[path]()}, where).raw(path)
+            return np.atleast_1d(Columns({path: tree[path]()}, where).raw(path))
 
     def take(role: str, names: Sequence[str]) -> None:
         parts = {path: read(path) for name in names for path in _parts(tree, name)}
@@ -149,14 +149,16 @@ def _marks_ends(episode: Episode) -> bool:
 
 def _fits(role: str, path: str, read: Callable[[str], np.ndarray], episode: Episode) -> bool:
     """Some names are also given to other things, which the array's shape and values give away."""
-    if role not in ("done", "goes_on", "splits", "flag"):
+    if role not in ("done", "goes_on", "splits", "filled", "discrete", "flag"):
         return True
     try:
         array, steps = read(path), episode.arrays["reward"].size
     except MorecError:
         return False
+    if role in ("filled", "discrete"):
+        return array.size == 1 and bool(0 <= array.item() <= steps)
     if role == "splits":
-        return len(np.atleast_1d(array)) < steps
+        return len(array) < steps
     if role == "goes_on":  # a constant discount of 0.99 tells nothing
         return array.size == steps and bool((array == 1).all() or (array == 0).any())
     return array.size == steps and bool(np.isin(array, (0, 1)).all() and array.any())
@@ -197,11 +199,18 @@ def _unstacked(episode: Episode, notes: list[str]) -> Iterator[Episode]:
     time = further.index(1) if 1 in further else int(np.argmin(change))
     count = shape[1 - time]
     notes.append(f"The arrays hold {count} environments or episodes of {shape[time]} steps each.")
+    stacked = {}
+    for role, x in episode.arrays.items():
+        if x.ndim > 1 and x.shape[1 - time] == count:
+            stacked[role] = np.moveaxis(x, time, 1)
+        elif role in ("terminal", "truncated") and x.shape == (count,):
+            stacked[role] = x[:, None]
+        elif role in ("action", "next", "terminal", "truncated"):
+            raise MorecError(
+                f"{episode.where}: '{episode.keys[role]}' has shape {x.shape}, but the rewards "
+                f"have {shape}. Give one row per step."
+            )
+    shared = {role: x for role, x in episode.arrays.items() if role in ("whole", "discrete")}
     for index in range(count):
-        own = {
-            role: np.moveaxis(x, time, 1)[index] if x.ndim > 1 else x[index]
-            for role, x in episode.arrays.items()
-            if x.ndim > 1 or (role in ("terminal", "truncated") and x.shape == (count,))
-        }
-        kept = {role: x for role, x in episode.arrays.items() if role in ("whole", "discrete")}
-        yield replace(episode, where=f"{episode.where}: episode {index}", arrays=own | kept)
+        own = {role: x[index] for role, x in stacked.items()}
+        yield replace(episode, where=f"{episode.where}: episode {index}", arrays=own | shared)

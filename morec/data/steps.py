@@ -86,7 +86,7 @@ def concatenated(parts: Sequence[Steps], name: str) -> Steps:
 def _per_step(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The arrays that have a row for each reward."""
     steps, others = arrays["reward"].shape[:1], ("whole", "discrete", "newest", "filled")
-    return {k: x for k, x in arrays.items() if x.shape[:1] == steps != () and k not in others}
+    return {k: x for k, x in arrays.items() if x.shape[:1] == steps and k not in others}
 
 
 def _without_nan_filler(episode: Episode) -> Episode:
@@ -102,7 +102,7 @@ def _without_nan_filler(episode: Episode) -> Episode:
 def _unfilled(arrays: dict[str, np.ndarray]) -> np.ndarray:
     """Runs of rows that are zero or NaN in every array, and that no real step enters or leaves."""
     rows = _per_step(arrays)
-    blank = np.zeros(len(np.atleast_1d(arrays["reward"])), bool)
+    blank = np.zeros(len(arrays["reward"]), bool)
     if not {"state", "action"} <= set(rows):
         return blank
 
@@ -122,7 +122,7 @@ def _unfilled(arrays: dict[str, np.ndarray]) -> np.ndarray:
             is_rest = may_rest and stop - start < SHORTEST_REST
             if is_rest or entered[start] or at_zero[stop : stop + 1].any():
                 blank[start:stop] = False
-    if filled := int(arrays.get("filled", 0)):
+    if "filled" in arrays and (filled := int(arrays["filled"].item())):
         blank[filled:] = True
     return blank
 

@@ -121,6 +121,17 @@ def test_one_more_observation_for_each_episode(stacked):
     assert_is_the_truth(morec.load_dataset(arrays | {"observations": observations}), FELL)
 
 
+@pytest.mark.parametrize("key", ["act", "next_obs", "done"])
+@pytest.mark.parametrize("misfit", [np.ones(7), np.ones((0, 2))])
+@pytest.mark.parametrize("stacked", [False, True])
+def test_an_array_of_the_wrong_shape_is_named(key, misfit, stacked):
+    arrays = {name: np.stack(each(x)) if stacked else x for name, x in CORE.items()}
+    with pytest.raises(morec.MorecError, match=f"'{key}'"):
+        morec.load_dataset(arrays | {key: misfit})
+    with pytest.raises(morec.MorecError, match="'act'"):
+        morec.load_dataset(arrays | {"act": 1.0})
+
+
 def test_groups_of_parts_and_choosing_among_them(tmp_path):
     parts = {"obs/y": OBS[:, 1:], "obs/x": OBS[:, 0], "next_obs/y": NEXT[:, 1:]}
     parts |= {"next_obs/x": NEXT[:, 0], "actions": ACT, "rewards": REW, "states": OBS + 1}
