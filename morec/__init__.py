@@ -8,25 +8,26 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from morec.config import Config
-    from morec.data.load import load_dataset
     from morec.data.transitions import Transitions
+    from morec.datasets import load_dataset
     from morec.envs import make_env
     from morec.errors import MorecError
+    from morec.loading import estimate, load_model, load_policy, load_reward
     from morec.paper.rollout import TransitionFilter
-    from morec.runs.estimate import estimate
-    from morec.runs.model import load_model
-    from morec.runs.pipeline import train
-    from morec.runs.policy import load_policy
-    from morec.runs.reward import load_reward
+    from morec.scoring.diagnose import diagnose
+    from morec.training import fit_model, fit_reward, train
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Config",
     "MorecError",
     "TransitionFilter",
     "Transitions",
+    "diagnose",
     "estimate",
+    "fit_model",
+    "fit_reward",
     "load_dataset",
     "load_model",
     "load_policy",
@@ -40,13 +41,11 @@ _HOMES = {
     "MorecError": "errors",
     "TransitionFilter": "paper.rollout",
     "Transitions": "data.transitions",
-    "estimate": "runs.estimate",
-    "load_dataset": "data.load",
-    "load_model": "runs.model",
-    "load_policy": "runs.policy",
-    "load_reward": "runs.reward",
+    "diagnose": "scoring.diagnose",
+    "load_dataset": "datasets",
     "make_env": "envs",
-    "train": "runs.pipeline",
+    **dict.fromkeys(("estimate", "load_model", "load_policy", "load_reward"), "loading"),
+    **dict.fromkeys(("fit_model", "fit_reward", "train"), "training"),
 }
 
 

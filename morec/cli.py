@@ -2,7 +2,6 @@
 
 import argparse
 import json as jsonlib
-import re
 import sys
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -13,11 +12,11 @@ import tyro
 from tyro.conf import Positional
 
 from morec import __version__
-from morec.config import BUDGETS, RETIRED, Config, flatten
+from morec.config import Config
 from morec.errors import MorecError
-from morec.help import TRAIN_HELP
-from morec.plant.tables.spec import NeedsColumns, TableSpec
+from morec.flags import Columns, gathered, given_keys
 from morec.progress import printable, tolerate_any_console
+from morec.settings import LogsSettings, Sections
 
 if TYPE_CHECKING:
     from morec.data.transitions import Transitions
@@ -37,10 +36,10 @@ class Source:
     """Never download. MOREC_OFFLINE=1 does the same."""
     reference_returns: tuple[float, float] | None = None
     """The returns that score 0 and 100, for a normalised score of your own."""
-    table: Annotated[TableSpec, Inline] = field(default_factory=TableSpec)
+    table: Annotated[Columns, Inline] = field(default_factory=Columns)
 
     def load(self, **options: Any) -> "Transitions":
-        from morec.data.load import load_dataset
+        from morec.datasets import load_dataset
 
         if not self.data:
             raise MorecError("Name the data: a task such as hopper-medium-v2, or a file.")
@@ -53,11 +52,13 @@ class Source:
 class Train:
     """Learn a model, a dynamics reward and a policy. The same command again resumes.
 
-    A default that comes from the data is shown as it is for 20,000 rows, none of them terminal.
+    For example: morec train logs/ --state room --action valve --target room=21
+    --help-all also lists the settings of each part, such as --sac.epochs.
     """
 
     source: Annotated[Source, Inline]
     config: Annotated[Config, Inline]
+    logs: Annotated[LogsSettings, Inline]
     out: Path | None = None
     """The run folder. By default it is named after the data and the method, under runs/."""
     reuse: Path | None = None
@@ -70,19 +71,33 @@ class Train:
     """Carry on from this run's model, reward and policy, on any rows of the same system."""
 
     def __call__(self) -> None:
-        from morec.data.load import rows_to_regenerate
+        from morec.datasets import rows_to_regenerate
 
         data = self.source.load(regenerated_rows=rows_to_regenerate(self.config.budget))
-        from morec.runs.pipeline import train
+        from morec.process import keep_freed_memory
+        from morec.runs.folder import Run
+        from morec.training import Job, default_folder
 
-        sources: dict[str, Any] = {"reuse": self.reuse, "start_from": self.start_from}
-        run = train(data, self.config, self.out, tensorboard=self.tensorboard, **sources)
+        keep_freed_memory()
+        run = Run(self.out or default_folder(data, self.config, self.start_from))
+        sources = self.reuse, self.start_from
+        Job(run, data, self.config, *sources, tensorboard=self.tensorboard, fork=True).train()
         if self.json:
             show({"run": str(run.folder)} | run.result, as_json=True)
         else:
             from morec.runs.summary import summary
 
             print(printable("\n".join(summary(run))))
+
+
+@dataclass(frozen=True)
+class TrainAll(Train):
+    """Learn a model, a dynamics reward and a policy. The same command again resumes.
+
+    A default that comes from the data is shown as it is for 20,000 rows, none of them terminal.
+    """
+
+    sections: Annotated[Sections, Inline] = field(default_factory=Sections)
 
 
 @dataclass(frozen=True)
@@ -94,6 +109,8 @@ class Inspect:
     """Print JSON."""
 
     def __call__(self) -> None:
+        from morec.plant.tables.spec import NeedsColumns
+
         try:
             data = self.source.load()
         except NeedsColumns as table:
@@ -142,6 +159,25 @@ class OnRun:
         return Run(self.run)
 
 
+def _policy_at(path: Path, run: Any) -> Any:
+    """Another run's policy or an ONNX file, which must be for the same system."""
+    from morec.loading import policy_of
+    from morec.plant.exported import OnnxPolicy
+    from morec.runs.folder import Run
+    from morec.runs.policy import delivered_arrays
+
+    policy: Any
+    if path.is_dir():
+        other = Run(path)
+        policy = policy_of(other, *delivered_arrays(other))
+        run.data.check_same_system(other.data, run.folder, "Give a policy for the same system.")
+    else:
+        (policy := OnnxPolicy(path)).check_fits(run)
+    if policy.reads_clock and not run.data.about.clock:
+        raise MorecError(f"{path} reads the time of day, and the logs of {run.folder} have none.")
+    return policy
+
+
 @dataclass(frozen=True)
 class Evaluate(OnRun):
     """Score the delivered policy in the simulator, or estimate its return where there is none."""
@@ -168,25 +204,27 @@ class Evaluate(OnRun):
             return show(self.judged(), self.json)
         if self.pid or self.policy:
             raise MorecError("--logs goes with neither --pid nor --policy. Give two commands.")
-        from morec.plant.watch import watch
+        from morec.datasets import load_dataset
+        from morec.plant.watch import keywords_of, watch
 
-        show(watch(self.opened(), self.logs), self.json)
+        run = self.opened()
+        data = load_dataset(list(self.logs), **keywords_of(run))
+        show(watch(run, _policy_at(self.run, run), data), self.json)
 
     def judged(self) -> dict[str, Any]:
-        from morec.plant.exported import policy_at
+        from morec.loading import system_of
         from morec.scoring.evaluate import evaluate
 
         run, options = (
             self.opened(),
             (self.env, self.episodes, self.estimate, self.reference_returns),
         )
-        others = {str(path): policy_at(path, run) for path in self.policy}
+        others = {str(path): _policy_at(path, run) for path in self.policy}
         figures = evaluate(run, *options, others)
         if self.pid:
             from morec.plant.pid import judge_pid, pid_in_words
-            from morec.runs.judging import make_judge
 
-            figures["pid"] = pid = judge_pid(run, make_judge(run), self.pid)
+            figures["pid"] = pid = judge_pid(run, system_of(run).judge(), self.pid)
             figures["verdict"] = f"{figures.get('verdict', '')}\n\n{pid_in_words(pid)}".strip()
         return figures
 
@@ -195,8 +233,8 @@ class Evaluate(OnRun):
 class Diagnose(OnRun):
     """Compare the dynamics reward with the simulator's truth, over model rollouts."""
 
-    rollouts: int = 100
-    """Rollouts of a policy cloned from the data, of up to 100 steps each."""
+    rollouts: int | None = None
+    """Rollouts of a policy cloned from the data, of up to 100 steps each. By default 100."""
     json: bool = False
     """Print JSON."""
 
@@ -211,9 +249,15 @@ class Report(OnRun):
     """Write report.html into the run folder: the data, the model, the policy and a verdict."""
 
     def __call__(self) -> None:
+        from morec.loading import is_plant, system_of
         from morec.report.page import write_report
 
-        print(f"Wrote {write_report(self.opened())}.")
+        more = []
+        if is_plant(run := self.opened()):
+            from morec.plant.report import sections
+
+            more = [sections]
+        print(f"Wrote {write_report(system_of(run), *more)}.")
 
 
 @dataclass(frozen=True)
@@ -224,12 +268,14 @@ class Export(OnRun):
     """Where to write it. The name ends in .onnx, .c or .st."""
     flag: bool = False
     """Give ONNX without a memory the output outside_logs, which all other forms have."""
+    force: bool = False
+    """Replace FILE, and export a policy that is unjudged or called worse than the logs."""
 
     def __call__(self) -> None:
         from morec.plant.export import export
         from morec.runs.summary import outcome_of
 
-        export(run := self.opened(), self.file, self.flag)
+        export(run := self.opened(), self.file, self.flag, self.force)
         print(f"Wrote {self.file}.", outcome_of(run), sep="\n")
 
 
@@ -241,16 +287,20 @@ class Compare:
     """Finished runs. Those that differ only in their seed share a row."""
     format: Literal["text", "csv", "json"] = "text"
     """How to print the table."""
-    csv: bool = False
-    """Short for --format csv."""
     json: bool = False
     """Short for --format json."""
+    plot: Annotated[Path | None, tyro.conf.arg(metavar="FILE")] = None
+    """Also draw the groups' learning curves, as .png, .pdf or .svg."""
 
     def __call__(self) -> None:
-        from morec.scoring.compare import compare, formatted
+        from morec.scoring.compare import compare, formatted, groups_of
 
-        form = "json" if self.json else "csv" if self.csv else self.format
-        print(formatted(compare(self.runs), form), end="")
+        table = formatted(compare(self.runs), "json" if self.json else self.format)
+        if self.plot:
+            from morec.scoring.curves import plot
+
+            plot(groups_of(self.runs), self.plot)
+        print(table, end="")
 
 
 COMMANDS: dict[str, Any] = {
@@ -293,52 +343,28 @@ def parse(arguments: Sequence[str]) -> Any:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, command in COMMANDS.items():
         commands.add_parser(name, help=command.__doc__.partition("\n")[0], add_help=False)
-    name, flags = parser.parse_args(arguments[:1]).command, list(arguments[1:])
+    name, flags = parser.parse_args(arguments[:1]).command, gathered(arguments[1:])
     if name != "train":
         return tyro.cli(COMMANDS[name], args=flags, prog=f"morec {name}")
-    early = argparse.ArgumentParser("morec train", add_help=False, allow_abbrev=False)
-    early.add_argument("--budget", choices=BUDGETS, default="quick")
-    early.add_argument("--recipe", choices=["default", "paper", "None"], default="None")
-    early.add_argument("--dynamics.members", dest="members", type=int)
-    early.add_argument("-h", "--help", action="store_true")
-    early.add_argument("--help-all", action="store_true")
-    known = early.parse_known_args(flags)[0]
-    retired, flags = _retired(flags)
-    if known.help and not known.help_all:
-        print(TRAIN_HELP, end="")
-        sys.exit(0)
-    # The budget and the recipe decide every other flag's default.
-    recipe: Any = None if known.recipe == "None" else known.recipe
-    usual = Config(budget=known.budget, recipe=recipe)
-    if known.members is not None:  # fewer members than elites lower the elites too
-        usual = usual.override({"dynamics.members": known.members})
-    if known.help_all:
-        from morec.recipe.rule import FEW_ROWS, Evidence
-        from morec.recipe.settings import resolve
-
-        flags, usual = ["--help"], resolve(usual, None, Evidence(FEW_ROWS))
-        usual = usual.override({"logs.model_history": None})
-    command = tyro.cli(Train, args=flags, prog="morec train", default=Train(Source(()), usual))
-    given = {re.sub(r"(^|\.)no_", r"\1", f[2:].partition("=")[0].replace("-", "_")) for f in flags}
-    named = {
-        key for key in flatten(command.config) if key.removeprefix("logs.") in given and "." in key
-    }
-    config = replace(command.config, named=frozenset(named)).override(retired)
-    return replace(command, config=config)
+    if "--help-all" in flags:
+        _show_all_settings([x for x in flags if x != "--help-all"])
+    keys = given_keys(flags)
+    kind = TrainAll if any(not key.startswith("logs.") for key in keys) else Train
+    train: Any = tyro.cli(kind, args=flags, prog="morec train")
+    sections = {"logs": train.logs, **vars(getattr(train, "sections", Sections()))}
+    given = {key: getattr(sections[key.partition(".")[0]], key.partition(".")[2]) for key in keys}
+    return replace(train, config=train.config.override(given))
 
 
-def _retired(flags: list[str]) -> tuple[dict[str, Any], list[str]]:
-    """The settings that the help no longer lists, and the other flags."""
-    parser = argparse.ArgumentParser("morec train", add_help=False, allow_abbrev=False)
+def _show_all_settings(flags: list[str]) -> None:
+    """With the defaults of the recipe and the budget among these flags."""
+    from morec.merge import Found, merge
 
-    def value(text: str) -> Any:
-        words = {"True": True, "False": False, "None": None}
-        return words[text] if text in words else float(text)
-
-    for key in RETIRED:
-        parser.add_argument(*{f"--{key}", f"--{key}".replace("_", "-")}, dest=key, type=value)
-    found, others = parser.parse_known_args(flags)
-    return {key: x for key, x in vars(found).items() if x is not None}, others
+    config = tyro.cli(Config, args=flags, return_unknown_args=True)[0]
+    usual = merge(config, Found())
+    sections = Sections(*(getattr(usual, name) for name in vars(Sections())))
+    default = TrainAll(Source(()), config, usual.logs, sections=sections)
+    tyro.cli(TrainAll, args=["--help"], prog="morec train", default=default)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

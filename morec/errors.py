@@ -13,6 +13,10 @@ class Diverged(MorecError):
     """Training produced numbers that are not finite."""
 
 
+class UnfitPolicy(UserWarning):
+    """A policy that no judge has seen, or that its judge calls worse than the logs."""
+
+
 def nearest(name: str, known: Iterable[str], count: int = 1) -> str:
     """The known names most like `name`, joined for a message."""
     by_lower = {option.lower(): option for option in known}

@@ -126,22 +126,27 @@ TASKS = {
     ]
 }
 
+
+def _fixed_alpha(value: float) -> dict[str, float]:
+    return {"sac.initial_alpha": value, "sac.alpha_lr": 0.0}
+
+
 _HALF_REAL = {"sac.real_ratio": 0.5}
 # What the authors' launch scripts set beyond the paper's tables, by task and method.
 LAUNCH_SETTINGS: dict[tuple[str, str], dict[str, Any]] = {
-    ("Hopper-v3-L", "morec-mopo"): {"sac.fixed_alpha": 0.1},
+    ("Hopper-v3-L", "morec-mopo"): _fixed_alpha(0.1),
     ("Hopper-v3-M", "morec-mopo"): _HALF_REAL,
-    ("Hopper-v3-H", "morec-mopo"): _HALF_REAL | {"sac.fixed_alpha": 0.2},
+    ("Hopper-v3-H", "morec-mopo"): _HALF_REAL | _fixed_alpha(0.2),
     ("halfcheetah-medium-expert-v2", "morec-mobile"): _HALF_REAL,
     ("hopper-random-v2", "morec-mobile"): {"sac.entropy_backup": False},
-    ("Hopper-v3-H", "morec-mobile"): {"sac.fixed_alpha": 0.1},
+    ("Hopper-v3-H", "morec-mobile"): _fixed_alpha(0.1),
     ("Walker2d-v3-H", "morec-mobile"): _HALF_REAL,
     ("halfcheetah-medium-expert-v2", "mobile"): _HALF_REAL,
-    ("hopper-medium-v2", "mobile"): {"sac.fixed_alpha": 0.2},
-    ("hopper-medium-replay-v2", "mobile"): {"sac.fixed_alpha": 0.2},
-    ("Hopper-v3-L", "mobile"): {"sac.fixed_alpha": 0.1},
-    ("Hopper-v3-M", "mobile"): {"sac.fixed_alpha": 0.1},
-    ("Hopper-v3-H", "mobile"): _HALF_REAL | {"sac.fixed_alpha": 0.1},
+    ("hopper-medium-v2", "mobile"): _fixed_alpha(0.2),
+    ("hopper-medium-replay-v2", "mobile"): _fixed_alpha(0.2),
+    ("Hopper-v3-L", "mobile"): _fixed_alpha(0.1),
+    ("Hopper-v3-M", "mobile"): _fixed_alpha(0.1),
+    ("Hopper-v3-H", "mobile"): _HALF_REAL | _fixed_alpha(0.1),
     ("Walker2d-v3-H", "mobile"): _HALF_REAL,
 }
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from morec.config import LogsConfig
 from morec.data.transitions import Transitions
+from morec.settings import LogsSettings
 
 POOR_QUANTILE = 0.01
 ALIKE = 0.2  # rewards that vary by less than this share of their size only count the steps
 
 
-def ends_are_trips(data: Transitions, config: LogsConfig) -> bool:
+def ends_are_trips(data: Transitions, config: LogsSettings) -> bool:
     """An end is a success if its row pays more than most, or if the rewards only count time."""
     if data.terminals.all() or not data.can_end:
         return False
@@ -23,7 +23,7 @@ def ends_are_trips(data: Transitions, config: LogsConfig) -> bool:
     return bool(last.mean() <= np.quantile(ordinary, 0.75))
 
 
-def reward_after_end(data: Transitions, config: LogsConfig) -> float:
+def reward_after_end(data: Transitions, config: LogsSettings) -> float:
     """What each step after an end counts as: a very poor logged reward after a trip, else 0."""
     if not ends_are_trips(data, config):
         return 0.0

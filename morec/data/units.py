@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from morec.config import LogsConfig
 from morec.data.ends import reward_after_end
 from morec.data.transitions import Transitions
 from morec.errors import MorecError
-from morec.progress import say
+from morec.settings import LogsSettings
 
 FAR = 1e6  # standard deviations. Anything further out would overflow a network
+ROUNDING = 1e-6  # of a level that was logged as float32
 BLOCK_ROWS = 100_000  # float64 statistics are taken in blocks, so that memory stays flat
 
 
@@ -33,7 +33,7 @@ class Units:
     levels: list[list[float]] = field(default_factory=list)  # of each action; none if continuous
 
     @staticmethod
-    def fit(data: Transitions, config: LogsConfig) -> "Units":
+    def fit(data: Transitions, config: LogsSettings) -> "Units":
         shift, scale = _moments(data.rewards)
         if data.can_end:  # a shift would change whether ending an episode pays
             size = np.hypot(shift, scale * (data.rewards.max() > data.rewards.min()))
@@ -43,7 +43,11 @@ class Units:
             np.unique(x).tolist() if i in discrete else [] for i, x in enumerate(data.actions.T)
         ]
         bounds = _action_bounds(data, config)
-        return Units(*_moments(data.observations), *bounds, shift, scale, levels=levels)
+        units = Units(*_moments(data.observations), *bounds, shift, scale, levels=levels)
+        for own, allowed in zip(levels, units.allowed_levels, strict=True):
+            if own and not allowed:
+                raise MorecError(f"None of the levels {own} lies within its action's limits.")
+        return units
 
     def observations(self, x: np.ndarray) -> np.ndarray:
         return (x - self.obs_mean) / self._divisor
@@ -59,6 +63,21 @@ class Units:
     @property
     def all_levels(self) -> list[list[float]]:
         return self.levels or [[] for _ in self.action_low]
+
+    @cached_property
+    def allowed_levels(self) -> list[list[float]]:
+        """Those within the limits. The model learns from the others too."""
+        spans = zip(self.all_levels, self.action_low, self.action_high, strict=True)
+        return [
+            [x for x in own if low - ROUNDING * abs(x) <= x <= high + ROUNDING * abs(x)]
+            for own, low, high in spans
+        ]
+
+    @cached_property
+    def allowed(self) -> np.ndarray:
+        """For each standard column, whether a policy may choose it."""
+        pairs = zip(self.all_levels, self.allowed_levels, strict=True)
+        return np.concatenate([np.isin(own, allowed) if own else [True] for own, allowed in pairs])
 
     @cached_property
     def _action_columns(self) -> list[slice]:
@@ -121,10 +140,11 @@ class Units:
         if not self.choices:
             return scaled
         actions = []
-        for i, (levels, columns) in enumerate(zip(self.all_levels, own, strict=True)):
-            best = first[..., i : i + 1]
+        for i, (levels, columns) in enumerate(zip(self.allowed_levels, own, strict=True)):
+            lowest = columns.start + int(self.allowed[columns].argmax())
+            best = a[..., lowest : lowest + 1]
             action = best * 0 + levels[0] if levels else scaled[..., i : i + 1]
-            for k, level in enumerate(levels[1:], start=columns.start + 1):
+            for k, level in enumerate(levels[1:], start=lowest + 1):
                 action = xp.where(a[..., k : k + 1] > best, level, action)
                 best = xp.maximum(best, a[..., k : k + 1])
             actions.append(action)
@@ -185,24 +205,25 @@ def _moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.where(variance > 0, np.sqrt(variance / len(x)), 1.0)
 
 
-def _action_bounds(data: Transitions, config: LogsConfig) -> tuple[np.ndarray, np.ndarray]:
-    logged = (
-        data.actions.min(axis=0).astype(np.float64),
-        data.actions.max(axis=0).astype(np.float64),
-    )
+def declared_limits(data: Transitions) -> np.ndarray:
+    """(2, A): what the task or the file says of its actions, and infinity where nothing does."""
+    endless = np.outer([-np.inf, np.inf], np.ones(data.actions.shape[1]))
     if data.task is not None:
-        if np.abs(logged).max() > 1 + 1e-3 and None in (config.action_low, config.action_high):
-            say(
-                "Some logged actions lie outside the task's limits of ±1, so the policy may too. "
-                "--action-low -1 --action-high 1 keeps it inside."
-            )
-        logged = np.minimum(logged[0], -1), np.maximum(logged[1], 1)
-    bounds, count = [], data.actions.shape[1]
-    for chosen, default in zip((config.action_low, config.action_high), logged, strict=True):
-        if chosen is not None and len(chosen) not in (1, count):
-            raise MorecError(f"{len(chosen)} action bounds for {count} actions. Give 1 or {count}.")
-        bounds.append(default if chosen is None else np.array(chosen) * np.ones(count))
-    low, high = bounds
+        return np.sign(endless)
+    stated = np.array(data.about.get("action_limits", endless), np.float64)
+    return np.where(np.isnan(stated), endless, stated)
+
+
+def _action_bounds(data: Transitions, config: LogsSettings) -> tuple[np.ndarray, np.ndarray]:
+    """The given limits, or else the task's or the logged range; never beyond the declared ones."""
+    declared, count = declared_limits(data), data.actions.shape[1]
+    logged = np.array([data.actions.min(axis=0), data.actions.max(axis=0)], np.float64)
+    bounds = declared.copy() if data.task else logged.copy()
+    for side, given in zip(bounds, (config.action_low, config.action_high), strict=True):
+        if len(given) not in (0, 1, count):
+            raise MorecError(f"{len(given)} action bounds for {count} actions. Give 1 or {count}.")
+        side[:] = given or side
+    low, high = np.maximum(bounds[0], declared[0]), np.minimum(bounds[1], declared[1])
     if (low > high).any() or ((low == high) & (logged[0] < logged[1])).any():
         raise MorecError(f"The action bounds {low} to {high} leave no room. Put low under high.")
     return low, high

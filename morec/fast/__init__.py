@@ -1,1 +1,1 @@
-"""What only makes training faster. Nothing here changes what the algorithms compute."""
+"""What only makes training faster. Each part takes a plain one, and gives back a quicker one."""

@@ -4,11 +4,11 @@ import time
 
 import torch
 
-from morec.config import Config
 from morec.errors import MorecError
 from morec.fast.machine import Machine
-from morec.fast.mode import threads
+from morec.process import threads
 from morec.progress import say
+from morec.settings import Settings
 
 WORTHWHILE_SPEED_UP = 1.5  # casting costs time too
 SMALL_UPDATE = 256 * 128**2  # rows times weights
@@ -26,7 +26,7 @@ def check_device(name: str) -> torch.device:
     return device
 
 
-def choose(config: Config) -> Machine:
+def choose(config: Settings) -> Machine:
     speed, device = config.speed, torch.device(config.device)
     precision = faster_precision(device) if speed.precision == "auto" else speed.precision
     count = speed.threads or torch.get_num_threads()
@@ -34,7 +34,7 @@ def choose(config: Config) -> Machine:
     return Machine(precision, speed.compile and can_compile(device), count, side_by_side)
 
 
-def is_small(config: Config) -> bool:
+def is_small(config: Settings) -> bool:
     """Whether an update is too small to gain from a second thread, or from bfloat16."""
     return config.sac.batch_size * max(config.sac.hidden) ** 2 <= SMALL_UPDATE
 

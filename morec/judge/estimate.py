@@ -15,11 +15,11 @@ from torch import Tensor
 
 from morec.judge.simulation import Episodes, Simulation
 from morec.paper.buffer import Batch
-from morec.paper.rollout import Policy
+from morec.paper.protocols import Policy
 from morec.paper.sac import Actor
-from morec.paper.training import seeded
 from morec.recipe.model import relative_error
 from morec.recipe.stop_value import PoorRewards
+from morec.seeds import seeded
 
 PATIENCE = 100.0  # steps at twice the usual disagreement, after which trust has fallen to 1/e
 OUTSIDE = 5.0  # a large step outside the logged range counts as so many of those
@@ -116,7 +116,7 @@ class Judge:
         trusted = trust(apart / self.allowed - 1, outside)
         poor = torch.tensor([self.logs.poor.over(simulation.horizon - t) for t in range(len(s))])
         # The mean square distance from the clone's action, in the logged actions' own spread.
-        centre, log_spread = self.clone.gaussian(s[::STRIDE, :, : self.clone.seen])
+        centre, log_spread = self.clone.gaussian(s[::STRIDE])
         cloned = simulation.problem.applied(centre.tanh())
         distance = ((a[::STRIDE] - cloned) / log_spread.exp()).square().mean(dim=-1)
         distance = (distance * alive[::STRIDE]).sum(dim=0) / alive[::STRIDE].sum(dim=0)

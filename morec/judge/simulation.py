@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from morec.paper.buffer import Batch
-from morec.paper.rollout import Policy, Step, World
+from morec.paper.protocols import Policy
+from morec.paper.rollout import Step, World
 from morec.paper.sac import Actor
 from morec.recipe.model import Model, disagreement
 from morec.recipe.problem import Problem
@@ -48,8 +49,7 @@ class Simulation:
 
     def __post_init__(self) -> None:
         held_out = self.problem.held_out
-        self.members = self.ensemble.elites
-        self.count = len(range(self.ensemble.members)[self.members])
+        self.members, self.count = self.ensemble.elites, self.ensemble.count
         self.error = torch.maximum(self.trained_in.error(held_out), self.ensemble.error(held_out))
         self.limits = self.problem.limits(self.error)
         self.ends_cost = bool(held_out.r.mean() > 0)
@@ -65,11 +65,11 @@ class Simulation:
     def _step(self, s: Tensor, a: Tensor, noise: Tensor | float) -> Step:
         spare, never = -len(s) % self.count, torch.zeros(len(s))
         padded = (torch.cat([x, x[:1].expand(spare, -1)]) for x in (s, a))
-        by_member = (x.unflatten(0, (-1, self.count)).transpose(0, 1) for x in padded)
-        both = self.ensemble(*by_member, self.members)
+        own_s, own_a = (x.unflatten(0, (-1, self.count)).transpose(0, 1) for x in padded)
+        both = self.ensemble(own_s, own_a, self.members)
         mean, std = (x.transpose(0, 1).flatten(0, 1)[: len(s)] for x in both)
         drawn, rule = mean + std * noise, self.problem.terminated
-        own = drawn.clamp(self.ensemble.low, self.ensemble.high)
+        own = drawn.clamp(*self.ensemble.bounds)
         s_next, ended = own[:, :-1], never
         if rule:  # it may not recognise a state that has run away, which counts as a fall
             runaway = ((own != drawn)[:, :-1] & (self.error > 0)).any(dim=1) & self.ends_cost

@@ -26,21 +26,21 @@ def gain(trial: Trial, logs: Logs) -> tuple[float, float]:
     return trial.plain - logs.mean_return - below, trial.plain - logs.mean_return + above
 
 
+def supported(trial: Trial, logs: Logs) -> bool:
+    """Whether the logs bear on most of what the policy does, so that its interval should hold."""
+    return not logs.doubts and trial.unknown <= MOST_UNKNOWN
+
+
 def outcome(trial: Trial, logs: Logs) -> Outcome:
     """Logs that cannot show a gain may still show a loss."""
     least, most = gain(trial, logs)
     if most < 0:
         return "worse"
-    return "better" if least > 0 and not logs.doubts else "unclear"
-
-
-def supported(trial: Trial, logs: Logs) -> bool:
-    """Whether the logs bear on most of what the policy does, so that its interval should hold."""
-    return not logs.doubts and trial.unknown <= MOST_UNKNOWN
+    return "better" if least > 0 and supported(trial, logs) else "unclear"
 
 
 def against(trial: Trial, other: Trial, logs: Logs) -> Outcome:
     """How one policy compares with another: clearly only if their intervals are apart."""
     if trial.high < other.low:
         return "worse"
-    return "better" if trial.low > other.high and not logs.doubts else "unclear"
+    return "better" if trial.low > other.high and supported(trial, logs) else "unclear"

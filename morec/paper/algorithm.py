@@ -1,168 +1,119 @@
 """Algorithm 1: learn a dynamics reward and a model, then practise in the filtered model."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from morec.config import Algo, Config, RolloutConfig
-from morec.paper import mobile
-from morec.paper.buffer import Batch, Ring, Rows
-from morec.paper.dynamics import Ensemble, ModelLearner
-from morec.paper.engine import Current
-from morec.paper.nets import cosine_decay
-from morec.paper.reward import DynamicsReward, RewardLearner
-from morec.paper.rollout import FilteredModel, Rollouts, Score, World, roll_out
-from morec.paper.sac import SAC, Actor, Critics
-from morec.paper.training import learn, reseed
+from . import mobile
+from .buffer import Batch, Ring, Rows
+from .dynamics import ModelLearner
+from .nets import GaussianMLP, cosine_decay
+from .protocols import Dataset, Dynamics, Policy, Score, learn
+from .reward import RewardLearner
+from .rollout import FilteredModel, Rollouts, TransitionFilter, World, bounds_of, roll_out
+from .sac import SAC, Actor, Critics
+from .settings import RolloutSettings, Settings
+
+Uncertainty = Callable[[Tensor, Tensor], Tensor]  # s, a -> (B,)
 
 
 def morec(
-    data: Rows,
-    config: Config,
+    data: Dataset,
+    settings: Settings,
     terminated: Score | None = None,
     r_d: Score | None = None,
-    parts: "Parts | None" = None,
+    model: Dynamics | None = None,
 ) -> Actor:
-    """Algorithm 1. `r_d` replaces line 1, and `parts` replaces any of the paper's own parts."""
-    parts = parts or Parts(data, config.as_published(), terminated)
-    with torch.random.fork_rng(devices=[]):
-        # Line 2: learn the ensemble P, by Eq. 1. It comes first, since a reward may build on it.
-        model = parts.learn("dynamics", parts.model_learner)
-        # Line 1: learn the dynamics reward r^D, by Algorithm 2.
-        if not parts.config.filter:
-            r_d = None
-        elif r_d is None:
-            r_d = parts.learn("reward", partial(parts.reward_learner, model))
-        # Lines 3 to 10: roll out in the filtered model of Eq. 4, penalise, and update π and Q.
-        return parts.learn("policy", partial(parts.policy_learner, model, r_d))
+    """Algorithm 1, in the data's own units. `r_d` replaces line 1, and `model` line 2.
 
-
-class Parts:
-    """The learners as the paper has them. A recipe overrides some, and so can you."""
-
-    def __init__(self, data: Rows, config: Config, terminated: Score | None = None) -> None:
-        self.data, self.config, self.terminated = data, config, terminated
-        self.sizes = data.obs_dim, data.action_dim
-
-    @cached_property
-    def split(self) -> tuple[Rows, Rows]:
-        """Training rows and held-out ones. They are the same for all seeds."""
-        with torch.random.fork_rng(devices=[]):
-            reseed(0, "split")
-            return self.data.split_stretches(self.config.dynamics.holdout)
-
-    def learn(self, stage: str, make_learner: Callable[[], Any]) -> Any:
-        reseed(self.config.seed, stage)
-        return learn(make_learner(), self.config.seed, stage)
-
-    def model_learner(self) -> nn.Module:
-        config = self.config.dynamics
-        return ModelLearner(Ensemble(*self.sizes, config), *self.split, config)
-
-    def reward_learner(self, model: Any) -> nn.Module:
-        config = self.config.reward
-        return RewardLearner(DynamicsReward(*self.sizes, config), self.split[0], config)
-
-    def policy_learner(self, model: Any, r_d: Any) -> nn.Module:
-        data, config = self.data, self.config
-        world = FilteredModel.of(model, r_d, config, terminated=self.terminated)
-        actor, critics = Actor(*self.sizes, config.sac.hidden), Critics(*self.sizes, config.sac)
-        sac = SAC(actor, critics, config.sac, floor=0.0 if config.algo == "mobile" else None)
-        first = data.episode_starts()
-        return PolicyLearner(data, model, world, sac, config.rollout, config.algo, first)
+    Rollouts end only where `terminated` says so. Actions keep to their logged range.
+    """
+    if r_d is not None and not settings.filter:
+        raise ValueError("A dynamics reward needs the filter. Leave out r_d or filter=False.")
+    rows, rollout = Rows.of(data), settings.rollout
+    known = rows.subset(torch.tensor(~data.unknown_next))
+    train, held_out = known.split_stretches(settings.dynamics.holdout)
+    # Line 1: learn the dynamics reward r^D, by Algorithm 2.
+    if r_d is None and settings.filter:
+        r_d = learn(RewardLearner(train, settings.reward))
+    # Line 2: learn the ensemble P, by Eq. 1.
+    if model is None:
+        model = learn(ModelLearner(train, held_out, settings.dynamics))
+    # Lines 3 to 10: roll out in the filtered model of Eq. 4, penalise, and update π and Q.
+    chooser = None if r_d is None else TransitionFilter.of(r_d, rollout)
+    elites, bounds = settings.dynamics.elites, bounds_of(rows[:])
+    world = FilteredModel(model, chooser, terminated, elites, rollout.draws, bounds)
+    low, high = rows[:].a.aminmax(dim=0)
+    gaussian = GaussianMLP(rows.obs_dim, settings.sac.hidden, rows.action_dim)
+    actor = Actor(gaussian, lambda a: (high + low) / 2 + (high - low) / 2 * a)
+    critics = Critics(rows.obs_dim, rows.action_dim, settings.sac)
+    is_mobile = settings.algo == "mobile"
+    sac = SAC(actor, critics, settings.sac, floor=0.0 if is_mobile else None)
+    uncertainty = partial(mobile.uncertainty, world, sac) if is_mobile else None
+    return learn(PolicyLearner(rows, rows.episode_starts(), world, sac, rollout, uncertainty))
 
 
 class PolicyLearner(nn.Module):
-    """Lines 3 to 10, as MOREC-MOPO or MOREC-MOBILE."""
+    """Lines 3 to 10: MOREC-MOPO, or with MOBILE's `uncertainty` MOREC-MOBILE."""
 
     def __init__(
         self,
         data: Rows,
-        model: Ensemble,
+        first_rows: Rows,
         world: World,
         sac: SAC,
-        rollout: RolloutConfig,
-        algo: Algo,
-        first_rows: Rows | None = None,
-        mobile_uncertainty: Callable[..., Tensor] = mobile.uncertainty,
+        rollout: RolloutSettings,
+        uncertainty: Uncertainty | None = None,
     ) -> None:
         super().__init__()
-        self.data, self.model, self.world, self.sac = data, model, world, sac
-        self.rollout, self.algo, self.epochs = rollout, algo, sac.config.epochs
-        capacity = rollout.keep_epochs * rollout.starts * rollout.horizon
-        self.buffer = Ring(capacity, data.table.shape[1])  # line 3
-        self.penalise_at_update, self.first_rows = algo == "mobile", first_rows or data
-        self.uncertainty = partial(mobile_uncertainty, model, sac)
-        self.steps = [partial(self._step, with_actor) for with_actor in (False, True)]
+        self.data, self.first_rows, self.world, self.sac = data, first_rows, world, sac
+        self.rollout, self.uncertainty, self.epochs = rollout, uncertainty, sac.settings.epochs
+        self.buffer = model_buffer(data, rollout)  # line 3
+        self.policy: Policy = sac.actor.sample
+        self.update = sac.update
 
     def run_epoch(self, epoch: int) -> dict[str, float]:
         """The body of line 4's loop."""
-        rollouts = self.generate(self.starts())  # lines 5 to 7
-        rows = self.penalised(rollouts)  # line 8
-        self.buffer.add(rows.pack())  # line 9
-        return self.describe(rollouts) | self.improve(epoch)  # line 10
-
-    def starts(self) -> Tensor:
-        """Episodes' first states are rare in the data, so a short run may draw them more often."""
-        s = self.data.sample(self.rollout.starts).s
-        if count := int(self.rollout.from_first * len(s)):
-            s[:count] = self.first_rows.sample(count).s
-        return s
-
-    def generate(self, starts: Tensor) -> Rollouts:
-        world, act = (
-            partial(Current.engine.on_rows, f) for f in (self.world, self.sac.actor.sample)
-        )
-        return roll_out(world, act, starts, self.rollout.horizon)
+        starts = draw_starts(self.data, self.first_rows, self.rollout)
+        rollouts = roll_out(self.world, self.policy, starts, self.rollout.horizon)  # lines 5 to 7
+        self.buffer.add(self.penalised(rollouts).pack())  # lines 8 and 9
+        return rollouts.metrics() | self.improve(epoch)  # line 10
 
     def penalised(self, rollouts: Rollouts) -> Batch:
         """r - β U, with MOPO's U. MOBILE's depends on the critics, so it waits for the update."""
-        beta = self.sac.config.beta if self.algo == "mopo" else 0.0
+        beta = 0.0 if self.uncertainty else self.sac.settings.beta
         return rollouts.batch._replace(r=rollouts.step.r - beta * rollouts.step.uncertainty)
 
     def improve(self, epoch: int) -> dict[str, float]:
-        config = self.sac.config
-        self.sac.actor_optimiser.lr = config.actor_lr * self.actor_rate(epoch)
-        for step in range(epoch * config.updates, (epoch + 1) * config.updates):
-            batch = self.mixed_batch()
-            loss = self.update(batch, step % config.actor_every == 0)
-        q = self.sac.critics(batch.s, batch.a).detach().mean()
-        return {"critic_loss": float(loss), "q": float(q), "alpha": float(self.sac.alpha)}
+        settings = self.sac.settings
+        self.sac.actor_optimiser.lr = settings.actor_lr * cosine_decay(epoch / self.epochs)
+        real = int(settings.batch_size * settings.real_ratio)
+        for step in range(epoch * settings.updates, (epoch + 1) * settings.updates):
+            batch = mixed_batch(self.data, self.buffer, real, settings.batch_size - real)
+            if self.uncertainty and real < settings.batch_size:  # only the model's rows pay
+                batch.r[real:] -= settings.beta * self.uncertainty(batch.s[real:], batch.a[real:])
+            loss = self.update(batch, step % settings.actor_every == 0)
+        return self.sac.metrics(batch, loss)
 
-    def actor_rate(self, epoch: int) -> float:
-        return cosine_decay(epoch / self.epochs)
-
-    def update(self, batch: Batch, with_actor: bool) -> Tensor:
-        return Current.engine.train(self.steps[with_actor], self.sac, *batch)
-
-    def _step(self, with_actor: bool, *batch: Tensor) -> Tensor:
-        return self.sac.update(Batch(*batch), with_actor)
-
-    def mixed_batch(self) -> Batch:
-        """Rows from D and from B. MOBILE penalises only the latter."""
-        config, data = self.sac.config, self.data
-        real_rows = int(config.batch_size * config.real_ratio)
-        rows = self.buffer.sample(config.batch_size - real_rows)
-        if self.penalise_at_update:
-            s, a, r, *_ = Batch.unpack(rows, data.obs_dim)
-            r.sub_(config.beta * self.mobile_penalty(s, a))
-        return Batch.unpack(torch.cat([data.packed(data.positions(real_rows)), rows]), data.obs_dim)
-
-    def mobile_penalty(self, s: Tensor, a: Tensor) -> Tensor:
-        return Current.engine.on_rows(self.uncertainty, s, a)
-
-    def describe(self, rollouts: Rollouts) -> dict[str, float]:
-        step, starts = rollouts.step, self.rollout.starts
-        return {
-            "rollout_length": len(step.r) / starts,
-            "stopped_share": float(((step.stopped == 1) & (step.ended < 1)).sum()) / starts,
-            "ending_share": float(step.terminal.mean()),
-            "model_reward": float(step.r.mean()),
-            "model_std": float(step.uncertainty.mean()),
-        }
-
-    def finish(self) -> Any:
+    def finish(self) -> Actor:
         return self.sac.actor
+
+
+def model_buffer(data: Rows, rollout: RolloutSettings) -> Ring:
+    return Ring(rollout.keep_epochs * rollout.starts * rollout.horizon, data.table.shape[1])
+
+
+def draw_starts(data: Rows, first_rows: Rows, rollout: RolloutSettings) -> Tensor:
+    """Episodes' first states are rare in the data, so a short run may draw them more often."""
+    s = data.sample(rollout.starts).s
+    if count := int(rollout.from_first * len(s)):
+        s[:count] = first_rows.sample(count).s
+    return s
+
+
+def mixed_batch(data: Rows, buffer: Ring, real: int, imagined: int) -> Batch:
+    """So many rows from D, and then so many from B."""
+    rows = buffer.sample(imagined)
+    return Batch.unpack(torch.cat([data.packed(data.positions(real)), rows]), data.obs_dim)

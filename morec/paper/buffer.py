@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-FEWEST_STRETCHES, STRETCH_STEPS = 4, 60
+from .protocols import Dataset
+
+FEWEST_STRETCHES, STRETCH_ROWS = 4, 60
 
 
 class Batch(NamedTuple):
@@ -40,6 +42,12 @@ class Rows:
         self.table, self.index = table, torch.arange(len(table), device=table.device)
         self.obs_dim, self.action_dim = obs_dim, table.shape[1] - 2 * obs_dim - 2
 
+    @classmethod
+    def of(cls, data: Dataset) -> Self:
+        arrays = data.observations, data.actions, data.rewards, data.next_observations
+        batch = Batch(*(torch.tensor(x, dtype=torch.float32) for x in (*arrays, data.terminals)))
+        return cls(batch.pack(), batch.s.shape[1])
+
     def __len__(self) -> int:
         return len(self.index)
 
@@ -70,10 +78,10 @@ class Rows:
         count = max(1, min(holdout, len(self) // 5))
         return self.subset(order[count:] if len(self) > 1 else order), self.subset(order[:count])
 
-    def split_stretches(self, most: int, step: int = 1) -> tuple[Self, Self]:
+    def split_stretches(self, most: int, longest: int = STRETCH_ROWS) -> tuple[Self, Self]:
         """As `split`, but a tenth, in whole stretches: neighbouring rows can be near copies."""
         wanted = max(1, min(most, int(0.1 * len(self))))
-        length = max(1, min(STRETCH_STEPS * step, wanted // FEWEST_STRETCHES))
+        length = max(1, min(longest, wanted // FEWEST_STRETCHES))
         stretches = torch.randperm(max(1, len(self) // length), device="cpu")[: wanted // length]
         held = torch.isin(torch.arange(len(self), device="cpu") // length, stretches)
         return self.subset(~held | held.all()), self.subset(held)

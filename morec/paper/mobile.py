@@ -3,18 +3,18 @@
 import torch
 from torch import Tensor
 
-from morec.paper.dynamics import Ensemble
-from morec.paper.rollout import Policy
-from morec.paper.sac import SAC
+from .protocols import Policy
+from .rollout import FilteredModel, draw
+from .sac import SAC
 
 DRAWS = 10
 
 
 @torch.no_grad()
-def uncertainty(model: Ensemble, sac: SAC, s: Tensor, a: Tensor) -> Tensor:
+def uncertainty(world: FilteredModel, sac: SAC, s: Tensor, a: Tensor) -> Tensor:
     """The elites' disagreement about the next state's value: (B,)."""
-    mean, std = model(s, a, model.elites)
-    return value_spread(sac, sac.actor.sample, model.draw(mean, std, DRAWS)[..., :-1])
+    mean, std = (x[: world.elites] for x in world.model(s, a))
+    return value_spread(sac, sac.actor.sample, draw(mean, std, DRAWS, world.bounds)[..., :-1])
 
 
 def value_spread(sac: SAC, policy: Policy, s_next: Tensor) -> Tensor:

@@ -8,7 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.optim.adamw import adamw
 
-from morec.paper.engine import Current
+
+def affine(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """x W + b, for one network or for a stack of them."""
+    if weight.ndim == 2:
+        return torch.addmm(bias, x, weight)
+    return torch.baddbmm(bias, x.expand(len(weight), -1, -1), weight)
 
 
 class MLP(nn.Module):
@@ -22,7 +27,7 @@ class MLP(nn.Module):
     ) -> None:
         super().__init__()
         stack = () if members is None else (members,)
-        self.members, self.activation = members, activation
+        self.members, self.activation, self.affine = members, activation, affine
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
         for fan_in, fan_out in pairwise(sizes):
             bound = fan_in**-0.5
@@ -31,21 +36,24 @@ class MLP(nn.Module):
         self.layers = list(zip(self.weights, self.biases, strict=True))
 
     def forward(self, x: Tensor, members: slice | None = None) -> Tensor:
-        shape, single, engine = x.shape[:-1], self.members is None, Current.engine
+        shape, single = x.shape[:-1], self.members is None
         x = x.reshape(-1, x.shape[-1]) if single else x
         for index, (weight, bias) in enumerate(self.layers):
             if members is not None:
                 weight, bias = weight[members], bias[members]
-            x = engine.layer(engine.activate(self.activation, x) if index else x, weight, bias)
+            x = self.affine(self.activation(x) if index else x, weight, bias)
         return (x.view(*shape, -1) if single else x).float()
 
 
 class GaussianMLP(nn.Module):
     """x -> the mean and log standard deviation of a diagonal Gaussian."""
 
-    def __init__(self, inputs: int, hidden: Sequence[int], outputs: int) -> None:
+    def __init__(
+        self, inputs: int, hidden: Sequence[int], outputs: int, least_std: float = 0.0
+    ) -> None:
         super().__init__()
-        self.net, self.least_log_std = MLP([inputs, *hidden, 2 * outputs]), -5.0
+        self.net = MLP([inputs, *hidden, 2 * outputs])
+        self.least_log_std = math.log(least_std) if least_std else -5.0
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         mean, log_std = self.net(x).chunk(2, dim=-1)
@@ -71,7 +79,7 @@ class Standardiser(nn.Module):
 
 
 class Adam(nn.Module):
-    """torch's AdamW as a module, so that its moments are saved with the weights."""
+    """torch's AdamW as a module, so that a learner's state dict holds its moments too."""
 
     def __init__(
         self,
@@ -99,15 +107,14 @@ class Adam(nn.Module):
             if self.max_norm is not None:
                 norm = nn.utils.get_total_norm(gradients)
                 torch._foreach_mul_(gradients, (self.max_norm / (norm + 1e-6)).clamp(max=1))
-            Current.engine.step(self, gradients)
+            self.step(gradients)
         return loss.detach()
 
     def step(self, gradients: list[Tensor]) -> None:
-        settings = Current.engine.adam_options(self)
         adamw(
             self.trained, gradients, self.means, self.squares, [], self.counts,
             amsgrad=False, beta1=0.9, beta2=0.999, eps=1e-8, maximize=False,
-            weight_decay=self.weight_decay, **settings,
+            weight_decay=self.weight_decay, lr=self.lr, fused=True,
         )  # fmt: skip
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from morec.paper.nets import MLP, Adam, gaussian_log_density
+from .nets import MLP, Adam, gaussian_log_density
 
 CLIP = 0.2
 

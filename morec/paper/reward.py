@@ -1,61 +1,60 @@
 """The dynamics reward: Eq. 2, Eq. 3 and Algorithm 2, with networks."""
 
-import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from morec.config import RewardConfig
-from morec.paper.buffer import Batch, Rows
-from morec.paper.nets import MLP, Adam, GaussianMLP, Standardiser
-from morec.paper.ppo import PPO
+from .buffer import Batch, Rows
+from .nets import MLP, Adam, GaussianMLP, Standardiser
+from .ppo import PPO
+from .settings import RewardSettings
 
 ROUNDS_PER_EPOCH = 50
 MEMBERS_AT_ONCE = 8  # bounds the memory that the discriminators' activations take
 
 
+class Discriminators(MLP):
+    """The last L discriminators, newest first."""
+
+    def __init__(self, features: int, settings: RewardSettings) -> None:
+        count = min(settings.keep, -(-settings.iterations // settings.keep_every))
+        super().__init__(sizes := [features, *settings.hidden, 1], count)
+        self.sizes, self.count = sizes, count
+        # For the authors' clamp, each one's median logit on fake rows, and on real ones.
+        self.levels = nn.Buffer(torch.zeros(2, count, 1, 1)) if settings.clamp else None
+        self.requires_grad_(False)
+
+    def logit(self, features: Tensor) -> Tensor:
+        """log(D / (1 - D)) for their mean D, without rounding D to 0 or 1."""
+        x, firsts = features.flatten(end_dim=-2), range(0, self.count, MEMBERS_AT_ONCE)
+        logits = torch.cat([self(x, slice(k, k + MEMBERS_AT_ONCE)) for k in firsts])
+        if self.levels is not None:
+            fake, real = self.levels
+            logits = (2 * (logits - fake) / (real - fake).clamp(min=1e-6) - 1).clamp(-1, 1)
+        logit = F.logsigmoid(logits).logsumexp(dim=0) - F.logsigmoid(-logits).logsumexp(dim=0)
+        return logit.view(features.shape[:-1])
+
+
 class DynamicsReward(nn.Module):
-    """r^D(s, a, s') of Eq. 3, from the last L discriminators, which read (s, a, s' - s).
+    """r^D(s, a, s'), whose discriminators read (s, a, s' - s), standardised."""
 
-    s' may hold several candidates per row: (..., B, S).
-    """
-
-    def __init__(self, obs_dim: int, action_dim: int, config: RewardConfig, extra: int = 0) -> None:
+    def __init__(self, obs_dim: int, action_dim: int, settings: RewardSettings) -> None:
         super().__init__()
-        self.count = min(config.keep, -(-config.iterations // config.keep_every))
         self.inputs, self.changes = Standardiser(obs_dim + action_dim), Standardiser(obs_dim)
-        self.sizes = [2 * obs_dim + action_dim + extra, *config.hidden, 1]
-        self.discriminators = MLP(self.sizes, self.count).requires_grad_(False)
-
-    def fit_scales(self, data: Batch) -> None:
-        self.inputs.fit(torch.cat([data.s, data.a], dim=-1))
-        self.changes.fit(data.s_next - self.unchanged(data.s, data.a))
-
-    def unchanged(self, s: Tensor, a: Tensor) -> Tensor:
-        return s
+        self.discriminators = Discriminators(2 * obs_dim + action_dim, settings)
 
     def features(self, s: Tensor, a: Tensor, s_next: Tensor) -> Tensor:
         x = self.inputs(torch.cat([s, a], dim=-1)).expand(*s_next.shape[:-1], -1)
-        return torch.cat([x, self.changes(s_next - self.unchanged(s, a))], dim=-1)
-
-    def each_logit(self, x: Tensor) -> Tensor:
-        """(L, B, 1)."""
-        groups = [slice(k, k + MEMBERS_AT_ONCE) for k in range(0, self.count, MEMBERS_AT_ONCE)]
-        return torch.cat([self.discriminators(x, group) for group in groups])
-
-    def logit(self, features: Tensor) -> Tensor:
-        """log(D / (1 - D)) for the mean D of the discriminators, without rounding D to 0 or 1."""
-        logits = self.each_logit(features.flatten(end_dim=-2))
-        logit = F.logsigmoid(logits).logsumexp(dim=0) - F.logsigmoid(-logits).logsumexp(dim=0)
-        return logit.view(features.shape[:-1])
+        return torch.cat([x, self.changes(s_next - s)], dim=-1)
 
     def from_logit(self, logit: Tensor) -> Tensor:
         """Eq. 3, since -log(1 - D) = softplus(logit D)."""
         return F.softplus(logit)
 
     def forward(self, s: Tensor, a: Tensor, s_next: Tensor) -> Tensor:
-        return self.from_logit(self.logit(self.features(s, a, s_next)))
+        return self.from_logit(self.discriminators.logit(self.features(s, a, s_next)))
 
 
 def objective(real_logits: Tensor, fake_logits: Tensor) -> Tensor:
@@ -71,56 +70,78 @@ def discriminator_loss(discriminator: MLP, real: Tensor, fake: Tensor, eta: floa
     return -objective(*logits.chunk(2)) + eta * gradient.square().sum(dim=-1).mean()
 
 
-class RewardLearner(nn.Module):
-    """Algorithm 2. The adversary is a policy whose state is (s, a) and whose action is s'."""
+class Game(nn.Module):
+    """The two players. The adversary is a policy whose state is (s, a) and whose move makes s'."""
 
-    def __init__(self, reward: DynamicsReward, data: Rows, config: RewardConfig) -> None:
+    def __init__(self, kept: Discriminators, data: Rows, settings: RewardSettings) -> None:
         super().__init__()
-        self.reward, self.rows, self.config = reward, data, config
-        self.epochs = -(-config.iterations // ROUNDS_PER_EPOCH)
-        reward.fit_scales(data.spread())
-        self.discriminator = MLP(reward.sizes)
-        self.optimiser = Adam(self.discriminator.parameters(), config.lr)
-        inputs, hidden = data.obs_dim + data.action_dim, config.adversary_hidden
-        self.adversarial_model = GaussianMLP(inputs, hidden, data.obs_dim)
-        if config.adversary_spread:
-            self.adversarial_model.least_log_std = math.log(config.adversary_spread)
+        self.kept, self.settings = kept, settings
+        self.epochs = -(-settings.iterations // ROUNDS_PER_EPOCH)
+        self.discriminator = MLP(kept.sizes)
+        self.optimiser = Adam(self.discriminator.parameters(), settings.lr)
+        inputs, hidden = data.obs_dim + data.action_dim, settings.adversary_hidden
+        model = GaussianMLP(inputs, hidden, data.obs_dim, settings.adversary_spread)
         value = MLP([inputs, *hidden, 1])
-        self.adversary = PPO(self.adversarial_model, value, config.adversary_lr, config.value_lr)
+        self.adversary = PPO(model, value, settings.adversary_lr, settings.value_lr)
 
-    def run_epoch(self, epoch: int) -> dict[str, float]:
-        config, first = self.config, epoch * ROUNDS_PER_EPOCH
-        for t in range(first, min(first + ROUNDS_PER_EPOCH, config.iterations)):
-            loss = self.play_round()
-            age, offset = divmod(config.iterations - 1 - t, config.keep_every)
-            if offset == 0 and age < self.reward.count:
-                self._keep(age)
+    def play(self, epoch: int, play_round: Callable[[int], Sequence[Tensor]]) -> dict[str, float]:
+        """One epoch's rounds. Each takes a number of rows, and ends as `RewardLearner.update`."""
+        for t in range(self.settings.iterations)[epoch * ROUNDS_PER_EPOCH :][:ROUNDS_PER_EPOCH]:
+            loss, real, fake = play_round(self.settings.batch_size)
+            self.keep(t, real, fake)
         return {"discriminator_loss": float(loss)}
 
-    def play_round(self) -> Tensor:
-        """Lines 3 and 4, on one fresh batch. Eq. 2 gives the adversary episodes of one step."""
-        config, (s, a, _, s_next, _) = self.config, self.rows.sample(self.config.batch_size)
-        x = self.reward.inputs(torch.cat([s, a], dim=-1))
-        move = self.adversary.act(x)
-        real, adversarial, fake = self.transitions(s, a, s_next, move)
-        for _ in range(config.steps):
-            loss = discriminator_loss(self.discriminator, real, fake, config.gradient_penalty)
+    def improve_discriminator(self, real: Tensor, fake: Tensor) -> Tensor:
+        """Line 3, on the features of real and of fake steps."""
+        settings = self.settings
+        for _ in range(settings.steps):
+            loss = discriminator_loss(self.discriminator, real, fake, settings.gradient_penalty)
             loss = self.optimiser.descend(loss)
-        with torch.no_grad():
-            returns = F.softplus(self.discriminator(adversarial)).squeeze(-1)  # -log(1 - D_t)
-        self.adversary.update(x, move, returns, config.adversary_steps)
         return loss
 
-    def transitions(self, s: Tensor, a: Tensor, s_next: Tensor, move: Tensor) -> list[Tensor]:
-        """Features of the real steps, the adversary's, and the fakes, which are the adversary's."""
-        made = self.reward.unchanged(s, a) + self.reward.changes.restore(move)
-        return [self.reward.features(s, a, x) for x in (s_next, made, made)]
+    def improve_adversary(self, x: Tensor, move: Tensor, made: Tensor) -> None:
+        """Line 4, on the features of the steps that it `made`. Eq. 2 gives episodes of one step."""
+        with torch.no_grad():
+            returns = F.softplus(self.discriminator(made)).squeeze(-1)  # -log(1 - D_t)
+        self.adversary.update(x, move, returns, self.settings.adversary_steps)
 
     @torch.no_grad()
-    def _keep(self, slot: int) -> None:
-        kept, current = self.reward.discriminators.parameters(), self.discriminator.parameters()
-        for stack, weights in zip(kept, current, strict=True):
-            stack[slot] = weights
+    def keep(self, t: int, real: Tensor, fake: Tensor) -> None:
+        """Keep round t's discriminator, if it is among the last L at intervals of H."""
+        age, offset = divmod(self.settings.iterations - 1 - t, self.settings.keep_every)
+        if offset or age >= self.kept.count:
+            return
+        for stack, own in zip(self.kept.parameters(), self.discriminator.parameters(), strict=True):
+            stack[age] = own
+        if self.kept.levels is not None:
+            for level, rows in zip(self.kept.levels, (fake, real), strict=True):
+                level[age] = self.discriminator(rows).median()
+
+
+class RewardLearner(nn.Module):
+    """Algorithm 2."""
+
+    def __init__(self, data: Rows, settings: RewardSettings) -> None:
+        super().__init__()
+        self.rows, self.reward = data, DynamicsReward(data.obs_dim, data.action_dim, settings)
+        s, a, _, s_next, _ = data.spread()
+        self.reward.inputs.fit(torch.cat([s, a], dim=-1))
+        self.reward.changes.fit(s_next - s)
+        self.game = Game(self.reward.discriminators, data, settings)
+        self.epochs = self.game.epochs
+
+    def run_epoch(self, epoch: int) -> dict[str, float]:
+        return self.game.play(epoch, lambda size: self.update(self.rows.sample(size)))
+
+    def update(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        """One round: the discriminator's loss, and the features of the real and the fake steps."""
+        (s, a, _, s_next, _), reward = batch, self.reward
+        x = reward.inputs(torch.cat([s, a], dim=-1))
+        move = self.game.adversary.act(x)
+        real, fake = (reward.features(s, a, y) for y in (s_next, s + reward.changes.restore(move)))
+        loss = self.game.improve_discriminator(real, fake)
+        self.game.improve_adversary(x, move, fake)
+        return loss, real, fake
 
     def finish(self) -> DynamicsReward:
         return self.reward

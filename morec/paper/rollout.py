@@ -1,19 +1,19 @@
 """Eq. 4: the transition filter, and model rollouts through it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from morec.config import Config
-from morec.paper import mopo
-from morec.paper.buffer import Batch
-from morec.paper.dynamics import Ensemble
+from . import mopo
+from .buffer import Batch
+from .protocols import Dynamics, Policy, Score
+from .settings import RolloutSettings
 
-Policy = Callable[[Tensor], Tensor]  # s -> a
-Score = Callable[[Tensor, Tensor, Tensor], Tensor]  # s, a, s' -> one number per row
+Bounds = tuple[Tensor, Tensor] | tuple[float, float]  # of (s', r)
 
 
 @dataclass(frozen=True)
@@ -21,29 +21,28 @@ class TransitionFilter:
     """Chooses among any model's guesses at the next state, and says when to stop.
 
     `reward(s, a, candidates)` maps (B, S), (B, A) and (C, B, S) tensors to (C, B) scores.
-    Further arguments of a call go on to it.
     """
 
-    reward: Callable[..., Tensor]
+    reward: Score
     kappa: float = 0.0
     min_reward: float = 0.6
 
-    def __call__(
-        self, s: Tensor, a: Tensor, candidates: Tensor, *hints: Any
-    ) -> tuple[Tensor, Tensor]:
+    @staticmethod
+    def of(reward: Score, settings: RolloutSettings) -> "TransitionFilter":
+        return TransitionFilter(reward, settings.kappa, settings.min_reward or -math.inf)
+
+    def __call__(self, s: Tensor, a: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
         """The chosen candidate's index, and whether its rollout stops there: (B,) each."""
-        choice, score = self.choose(s, a, candidates, *hints)
+        choice, score = self.choose(s, a, candidates)
         return choice, score < self.min_reward
 
-    def choose(
-        self, s: Tensor, a: Tensor, candidates: Tensor, *hints: Any
-    ) -> tuple[Tensor, Tensor]:
+    def choose(self, s: Tensor, a: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
         """The chosen candidate's index and its score: (B,) each."""
-        scores = self.reward(s, a, candidates, *hints)
+        scores = self.reward(s, a, candidates)
         # Adding Gumbel noise of scale κ and taking the largest samples softmax(scores / κ).
         gumbel = -(-torch.rand_like(scores).clamp(min=1e-20).log()).log()
         choice = (scores + self.kappa * gumbel).argmax(dim=0)
-        return choice, scores.gather(0, choice[None])[0]
+        return choice, pick(scores, choice)
 
 
 class Step(NamedTuple):
@@ -64,60 +63,55 @@ class Step(NamedTuple):
 World = Callable[[Tensor, Tensor], Step]
 
 
-@dataclass
-class FilteredModel:
-    """The world of Eq. 4. With no filter it takes a random candidate, and never stops."""
+def bounds_of(data: Batch) -> tuple[Tensor, Tensor]:
+    """Long rollouts can run away to infinity. This allows twice the data's range on either side."""
+    low, high = torch.column_stack([data.s_next, data.r]).aminmax(dim=0)
+    return low - 2 * (high - low), high + 2 * (high - low)
 
-    model: Ensemble
-    transition_filter: TransitionFilter | None = None
-    terminated: Score | None = None
-    draws: int = 2  # N
-    column_scale: Tensor | float = 1.0  # from the columns of (s', r) to the units of β
-    consulted: int | None = None  # the first so many members count in Eq. 6; None is all
-    select: str = "reward"  # or, as ablations, a "random" candidate or the elites' "mean"
-    shows_means: bool = False  # also pass the elites' means to the reward, to spare it the work
 
-    @classmethod
-    def of(cls, model: Ensemble, r_d: Score | None, config: Config, **more: Any) -> Self:
-        rollout, elites = config.rollout, config.dynamics.elites
-        chooser = None if r_d is None else TransitionFilter(r_d, rollout.kappa, rollout.min_reward)
-        more |= {"consulted": None if config.algo == "mopo" else elites}
-        return cls(model, chooser, draws=rollout.draws, select=rollout.select, **more)
-
-    def __call__(self, s: Tensor, a: Tensor) -> Step:
-        return self.step(s, a, *self.model(s, a, slice(self.consulted)))
-
-    def step(self, s: Tensor, a: Tensor, mean: Tensor, std: Tensor) -> Step:
-        chosen, score = self.choose(s, a, mean[self.model.elites], std[self.model.elites])
-        s_next, r, never = chosen[:, :-1], chosen[:, -1], torch.zeros_like(score)
-        ended = self.terminated(s, a, s_next) if self.terminated else never
-        r_min = self.transition_filter.min_reward if self.transition_filter else 0
-        stopped = score < r_min if r_min else never
-        u = mopo.uncertainty(std * self.column_scale)
-        return Step(r, s_next, ended.float(), stopped.float(), score, u)
-
-    def choose(self, s: Tensor, a: Tensor, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
-        """One of the M × N candidates for (s', r), and its dynamics reward."""
-        if self.select == "mean":
-            candidates = mean.mean(dim=0, keepdim=True).clamp(self.model.low, self.model.high)
-        else:
-            candidates = self.model.draw(mean, std, self.draws).flatten(0, 1)  # (C, B, S + 1)
-            if self.select == "random" or self.transition_filter is None:
-                candidates = pick_at_random(candidates)[None]
-        if self.transition_filter is None:
-            return candidates[0], torch.zeros_like(s[:, 0])
-        hints = [mean[..., :-1]] * self.shows_means
-        choice, score = self.transition_filter.choose(s, a, candidates[..., :-1], *hints)
-        return pick(candidates, choice), score
+def draw(mean: Tensor, std: Tensor, draws: int, bounds: Bounds) -> Tensor:
+    """So many samples of (s', r) from each member: (draws, K, B, S + 1)."""
+    noise = torch.randn(draws, *mean.shape, device=mean.device)
+    return (mean + std * noise).clamp(*bounds)  # type: ignore[arg-type]
 
 
 def pick(candidates: Tensor, choice: Tensor) -> Tensor:
     return candidates[choice, torch.arange(len(choice), device=choice.device)]
 
 
-def pick_at_random(candidates: Tensor) -> Tensor:
-    count, rows = candidates.shape[:2]
-    return pick(candidates, torch.randint(count, (rows,), device=candidates.device))
+@dataclass(frozen=True)
+class FilteredModel:
+    """The world of Eq. 4. With no filter it takes a random candidate, and never stops."""
+
+    model: Dynamics
+    transition_filter: TransitionFilter | None = None
+    terminated: Score | None = None
+    elites: int = 5  # M
+    draws: int = 2  # N
+    bounds: Bounds = (-math.inf, math.inf)
+    uncertainty: Callable[[Tensor], Tensor] = mopo.uncertainty
+
+    def __call__(self, s: Tensor, a: Tensor) -> Step:
+        return self.step(s, a, *self.model(s, a))
+
+    def step(self, s: Tensor, a: Tensor, mean: Tensor, std: Tensor) -> Step:
+        candidates = self.candidates(mean[: self.elites], std[: self.elites])
+        score = stopped = never = torch.zeros_like(s[:, 0])
+        if self.transition_filter is None:
+            choice = torch.randint(len(candidates), (len(s),), device=s.device)
+        else:
+            choice, score = self.transition_filter.choose(s, a, candidates[..., :-1])
+            stopped = score < self.transition_filter.min_reward
+        chosen = pick(candidates, choice)
+        s_next, r = chosen[:, :-1], chosen[:, -1]
+        ended = self.terminated(s, a, s_next) if self.terminated else never
+        return Step(r, s_next, ended.float(), stopped.float(), score, self.uncertainty(std))
+
+    def candidates(self, mean: Tensor, std: Tensor) -> Tensor:
+        """The elites' M × N guesses at (s', r): (C, B, S + 1)."""
+        if self.draws == 0:
+            return mean.mean(dim=0, keepdim=True).clamp(*self.bounds)  # type: ignore[arg-type]
+        return draw(mean, std, self.draws, self.bounds).flatten(0, 1)
 
 
 class Rollouts(NamedTuple):
@@ -132,6 +126,16 @@ class Rollouts(NamedTuple):
     @property
     def batch(self) -> Batch:
         return Batch(self.s, self.a, self.step.r, self.step.s_next, self.step.terminal)
+
+    def metrics(self) -> dict[str, float]:
+        step, starts = self.step, int((self.depth == 0).sum())
+        return {
+            "rollout_length": len(step.r) / starts,
+            "stopped_share": float(((step.stopped == 1) & (step.ended < 1)).sum()) / starts,
+            "ending_share": float(step.terminal.mean()),
+            "model_reward": float(step.r.mean()),
+            "model_std": float(step.uncertainty.mean()),
+        }
 
 
 @torch.no_grad()

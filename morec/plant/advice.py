@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from morec.config import LogsConfig
 from morec.data.transitions import Transitions
 from morec.data.units import Units
 from morec.plant.loop import evidence_of_effects, mean_moves
+from morec.settings import LogsSettings
 
 LEAST_EVIDENCE = 5.0  # standard errors. Several horizons and columns are tried
 TEST_SHARES = 0.1, 0.5  # of an action's range: the least step to ask for, and the largest
@@ -37,14 +37,14 @@ def step_test(
     ]
 
 
-def limits_note(data: Transitions, logs: LogsConfig) -> list[str]:
+def limits_note(data: Transitions, logs: LogsSettings) -> list[str]:
     discrete = data.about.get("discrete", ())
     spans = [
         f"{name} between {x.min():.4g} and {x.max():.4g}"
         for i, (name, x) in enumerate(zip(data.about["action"], data.actions.T, strict=True))
         if i not in discrete
     ]
-    if not spans or None not in (logs.action_low, logs.action_high):
+    if not spans or (logs.action_low and logs.action_high):
         return []
     return [
         f"The actions' limits are taken from the logged range: {', '.join(spans)}. If the plant "
@@ -54,11 +54,11 @@ def limits_note(data: Transitions, logs: LogsConfig) -> list[str]:
 
 def before_training(data: Transitions) -> dict[str, object]:
     """For `inspect`."""
-    units, names = Units.fit(data, LogsConfig()), data.about["action"]
+    units, names = Units.fit(data, LogsSettings()), data.about["action"]
     shown = evidence_of_effects(data, units) >= LEAST_EVIDENCE
     advice = step_test(names, ~shown, units, mean_moves(data).tolist(), 1)
     advice = advice or ["The logs show the effect of every action."]
     return {
         "effect_is_shown": dict(zip(names, shown.tolist(), strict=True)),
-        "advice": advice + limits_note(data, LogsConfig()),
+        "advice": advice + limits_note(data, LogsSettings()),
     }

@@ -45,7 +45,7 @@ def with_clock(data: Transitions) -> Transitions:
         np.insert(x, [at, at], dial, axis=1)
         for x, dial in zip((data.observations, data.next_observations), dials, strict=True)
     )
-    note = "The time of day helps, so the policy may read it: give its controller hour=."
+    note = "The time of day helps, so the policy reads it: its controller needs hour=."
     return replace(
         data, observations=now, next_observations=following, notes=(*data.notes, note),
         about=about | {"context": [*about["context"], *NAMES], "clock": [at, at + 1]},

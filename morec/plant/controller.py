@@ -1,10 +1,8 @@
 """What runs on the plant, from readings to actions in the data's own units.
 
-Every function takes a namespace `xp`: numpy, or the one that records a graph to export. All is
-in float64, so that a large offset costs no precision. Only ONNX runs the network in float32.
+Every function takes a namespace `xp`: numpy, or the one that records a graph to export.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,6 +11,10 @@ import numpy as np
 
 from morec.data.units import FAR, Units
 from morec.plant.law import Law
+from morec.plant.laws import law_of
+from morec.runs.folder import Run
+from morec.runs.policy import Network, any_of
+from morec.runs.records import off_the_dial
 
 LARGEST = 1e30
 EASING_STEPS = 3  # in which a controller with an integral takes over from the last action
@@ -23,34 +25,31 @@ ROUNDING = 4 * float(np.finfo(np.float32).eps)  # a move keeps this far inside i
 class Controller:
     """The memory is one row of numbers: see `memory_names`. All zeros is a fresh start."""
 
-    layers: Sequence[tuple[np.ndarray, np.ndarray]]
-    units: Units
-    history: int
+    network: Network
     step: int
     law: Law
-    covered: np.ndarray  # (2, readings), the range in which a reading raises no flag
-    net_type: Any = np.float64
+    clock: list[int]  # where a reading holds the time of day
 
-    def net(self, xp: Any, x: Any) -> Any:
-        x = xp.astype(x, self.net_type)
-        for index, (weight, bias) in enumerate(self.layers):
-            x = (xp.maximum(x, 0.0) if index else x) @ weight + bias
-        return xp.astype(x, np.float64)
+    @staticmethod
+    def of(run: Run, network: Network, is_clone: bool) -> "Controller":
+        law = law_of(run).for_clone() if is_clone else law_of(run)
+        return Controller(network, run.config.logs.step, law, run.data.about.clock)
 
-    def stateless(self, xp: Any, window: Any) -> Any:
-        output = self.net(xp, self.units.windows(xp, window, self.history))
-        squashed, choice = xp.tanh(output), np.zeros(self.units.action_width)
-        for columns in self.units.choices:  # tanh would round their large outputs into ties
-            choice[columns] = 1
-        mixed = squashed * (1 - choice) + output * choice if choice.any() else squashed
-        return self.units.own_actions(mixed, xp)
+    @property
+    def units(self) -> Units:
+        return self.network.units
 
     def outside(self, xp: Any, reading: Any) -> Any:
-        """(..., 1): whether any value is missing, or outside what the logs covered."""
-        return _any(xp, ~((reading >= self.covered[0]) & (reading <= self.covered[1])))
+        return self.network.outside(xp, reading) | self._missing(xp, reading)
+
+    def _missing(self, xp: Any, reading: Any) -> Any:
+        missing = any_of(xp, ~(abs(reading) < np.inf))
+        return missing | off_the_dial(reading, self.clock[0]) if self.clock else missing
 
     def earlier_names(self, readings: list[str], actions: list[str]) -> list[str]:
-        return [f"{name}[-{k}]" for k in range(1, self.history) for name in readings + actions]
+        return [
+            f"{name}[-{k}]" for k in range(1, self.network.history) for name in readings + actions
+        ]
 
     def memory_names(self, readings: list[str], actions: list[str]) -> list[str]:
         columns = [
@@ -70,8 +69,8 @@ class Controller:
         low, high = units.action_low, units.action_high
         # A last action that is missing is not known, and one beyond the limits is taken at them.
         given, room = memory[..., :count], ROUNDING * (abs(low) + abs(high))
-        odd = _any(xp, ~((given >= low - room) & (given <= high + room)))
-        lost = _any(xp, ~(abs(given) < np.inf))
+        odd = any_of(xp, ~((given >= low - room) & (given <= high + room)))
+        lost = any_of(xp, ~(abs(given) < np.inf))
         memory = xp.clip(xp.where(abs(memory) < np.inf, memory, 0.0), -LARGEST, LARGEST)
         edges = np.cumsum([0, count, 1, 1, 1, count]).tolist()
         last, known, steps, held, bias, past = (
@@ -84,7 +83,7 @@ class Controller:
         action, steps, bias, past = self._act(xp, reading, last, known, steps, bias, past)
         acted = [action, known * 0 + 1, steps, held * 0 + (self.step - 1), bias, past]
         # Between control steps, and on a missing reading, the action and the memory are held.
-        waits = (held > 0) | _any(xp, ~(abs(reading) < np.inf))
+        waits = (held > 0) | self._missing(xp, reading)
         kept = [memory[..., : edges[3]], xp.maximum(held - 1, 0.0), memory[..., edges[4] :]]
         memory = xp.where(waits, xp.concatenate(kept, axis=-1), xp.concatenate(acted, axis=-1))
         return xp.where(waits, last, action), memory, self.outside(xp, reading) | odd
@@ -93,11 +92,13 @@ class Controller:
         self, xp: Any, reading: Any, last: Any, known: Any, steps: Any, bias: Any, past: Any
     ) -> tuple[Any, Any, Any, Any]:
         """One control step: the action, and the next count of steps, bias and past."""
-        law, units, net = self.law, self.units, partial(self.net, xp)
+        law, units, net = self.law, self.units, partial(self.network.net, xp)
         low, high, fresh = units.action_low, units.action_high, steps < 1
         before, now = units.actions(last, xp), units.windows(xp, reading, 1)
         # It starts as if the first reading had long been steady under the last action.
-        steady = xp.concatenate([now[..., :0], *[now, before] * (self.history - 1)], axis=-1)
+        steady = xp.concatenate(
+            [now[..., :0], *[now, before] * (self.network.history - 1)], axis=-1
+        )
         past = xp.where(fresh, steady, xp.clip(past, -FAR, FAR))
         x, bias = xp.concatenate([now, past], axis=-1), bias @ units.spread
         eased = (known > 0) & fresh if law.rate else known < -1
@@ -126,8 +127,4 @@ class Controller:
 
     @property
     def past_width(self) -> int:
-        return (self.history - 1) * (len(self.units.obs_mean) + self.units.action_width)
-
-
-def _any(xp: Any, flags: Any) -> Any:
-    return xp.amax(xp.astype(flags, np.float64), axis=-1, keepdims=True) > 0
+        return (self.network.history - 1) * (len(self.units.obs_mean) + self.units.action_width)

@@ -16,11 +16,11 @@ from torch import Tensor
 from morec.data.transitions import Transitions
 from morec.data.windows import Windows
 from morec.errors import MorecError
-from morec.fast.mode import in_chunks
+from morec.fast.wrappers import in_chunks
 from morec.paper.buffer import Batch
 from morec.plant.loop import mean_moves
 from morec.plant.tracking import load_loop
-from morec.runs import problem
+from morec.runs import parts
 from morec.runs.folder import Run
 from morec.runs.sample import layout_of, load_sample
 
@@ -35,24 +35,24 @@ class Surprise:
     """The errors of both ensembles' mean, in the sizes that they have on held-out rows."""
 
     def __init__(self, run: Run) -> None:
-        self.models = problem.load_model(run), problem.load_judge_model(run)
-        free = self.models[0].targets.std[: run.data.state_count] > 1e-8
+        self.models = parts.load_model(run), parts.load_judge_model(run)
+        free = self.models[0].varies[: run.data.state_count]
         self.columns = free.nonzero()[:, 0]
         self.held_out = load_sample(run, "held_out")[:]
         errors, spread = self(self.held_out)
         self.size = (errors / spread).abs().mean(dim=0).clamp(min=1e-6)
         self.usual_error = errors.norm(dim=1).mean()
 
-    def __call__(self, rows: Batch) -> list[Tensor]:
+    def __call__(self, rows: Batch) -> tuple[Tensor, ...]:
         """Each state's error, and the spread that the members expect of it."""
-        return in_chunks(self._errors, rows.s, rows.a, rows.s_next)
+        return tuple(in_chunks(self._errors, rows.s, rows.a, rows.s_next).unbind(dim=1))
 
     @torch.no_grad()
-    def _errors(self, s: Tensor, a: Tensor, s_next: Tensor) -> tuple[Tensor, Tensor]:
+    def _errors(self, s: Tensor, a: Tensor, s_next: Tensor) -> Tensor:
         both = zip(*(model(s, a, model.elites) for model in self.models), strict=True)
         mean, std = (torch.cat(x)[..., self.columns] for x in both)
         spread = std.square().mean(dim=0) + len(mean) * mean.var(dim=0)
-        return s_next[:, self.columns] - mean.mean(dim=0), spread.sqrt()
+        return torch.stack([s_next[:, self.columns] - mean.mean(dim=0), spread.sqrt()], dim=1)
 
     def log_likelihood(self, errors: Tensor, spread: Tensor) -> Tensor:
         sizes = (errors / (self.size * spread)).double()
@@ -143,8 +143,8 @@ def drift(run: Run, data: Transitions) -> dict[str, Any]:
         "model_error_ratio": float(errors.norm(dim=1).mean() / surprise.usual_error),
     }
     if run.config.filter and "dynamics_reward" not in run.needs:
-        reward = problem.load_dynamics_reward(run, surprise.models[0])
+        reward = parts.load_reward(run, surprise.models[0])
         scored = {"dynamics_reward": rows, "logged_dynamics_reward": surprise.held_out}
         for key, (s, a, _, s_next, _) in scored.items():
-            figures[key] = float(in_chunks(lambda *x: (reward(*x),), s, a, s_next)[0].mean())
+            figures[key] = float(in_chunks(reward, s, a, s_next).mean())
     return figures

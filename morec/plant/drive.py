@@ -32,7 +32,7 @@ class Drive:
     def __call__(self, s: Tensor, pick: Pick | None = None) -> Tensor:
         readings = self.layout.reading_dim
         window = torch.cat([s[:, :readings], self.past], dim=1)
-        x = window[:, : self.actor.seen]
+        x = window[:, : len(self.actor.gaussian.net.weights[0])]
         self.last, self.bias = self.law.act(torch, self.net, x, self.last, self.bias, pick)
         self.past = self.layout.unchanged(window, self.last)[:, readings:]
         return self.last

@@ -25,7 +25,7 @@ class Effects(NamedTuple):
         a = a + torch.stack([steps, -steps])[:, :, None]
         s, path = s.expand(*a.shape[:-1], -1).flatten(end_dim=-2), []
         for _ in range(STEPS):
-            s = model.predict(s, a.flatten(end_dim=-2)).clamp(model.low[:-1], model.high[:-1])
+            s = model.predict(s, a.flatten(end_dim=-2)).clamp(*(x[:-1] for x in model.bounds))
             up, down = s.view(*a.shape[:-1], -1)[..., states].median(dim=2).values
             path.append((up - down) / (2 * SIZE))
         slopes = torch.stack(path).diff(dim=0, prepend=0 * path[0][None])

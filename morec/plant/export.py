@@ -10,14 +10,15 @@ import numpy as np
 import morec
 from morec.atomic import replacing
 from morec.data.columns import needs_float64
+from morec.data.units import Units
 from morec.errors import MorecError, require
 from morec.plant.controller import Controller
 from morec.plant.to_source import to_c, to_st
 from morec.plant.tracing import Traced, Tracing
 from morec.progress import say
 from morec.runs.folder import Run
-from morec.runs.policy import load_policy
-from morec.runs.summary import outcome_of
+from morec.runs.policy import Network, delivered_arrays
+from morec.runs.summary import is_unfit, outcome_of
 
 STATELESS_VERSION, MEMORY_VERSION, SOURCE_VERSION = 1, 2, 1
 HOW_TO_START = (
@@ -28,24 +29,32 @@ HOW_TO_CALL = (
     "Call the graph once per logged row, with one reading, and pass next_memory back as memory."
 )
 THE_CLOCK = (
-    "For the hour h, give sin(h * pi / 12) and cos(h * pi / 12), or 0 for both if it is unknown."
+    "The time of day is required: for the hour h, give sin(h * pi / 12) and cos(h * pi / 12). "
+    "Other values count as a missing reading."
 )
 
 
-def export(run: Run, path: Path, flag: bool = False) -> None:
+def export(run: Run, path: Path, flag: bool = False, force: bool = False) -> None:
     """`flag` adds `outside_logs` to ONNX without a memory. The other forms always have it."""
     if (suffix := path.suffix.lower()) not in (".onnx", ".c", ".st"):
         raise MorecError(
             f"{path} does not end in .onnx, .c or .st. Give a name such as policy.onnx."
         )
-    controller, units = load_policy(run)._controller, run.units
+    units, (arrays, is_clone) = run.units, delivered_arrays(run)
+    network = replace(
+        Network.of(run, arrays), net_type=np.float32 if suffix == ".onnx" else np.float64
+    )
+    controller = Controller.of(run, network, is_clone)
+    if path.exists() and not force:
+        raise MorecError(f"{path} exists. Choose another name, or add --force to replace it.")
+    if is_unfit(run) and not force:
+        raise MorecError(f"{outcome_of(run)} To export it all the same, add --force.")
     wide = needs_float64(*np.array(run.data.observed)) or needs_float64(
         units.action_low, units.action_high
     )
     if suffix == ".onnx":
-        content = _onnx(
-            run, replace(controller, net_type=np.float32), np.float64 if wide else np.float32, flag
-        )
+        dtype = np.float64 if wide else np.float32
+        content = _onnx(run, controller, dtype, flag or bool(controller.clock))
     else:
         content = _source(run, controller, suffix).encode()
         if wide:
@@ -54,10 +63,24 @@ def export(run: Run, path: Path, flag: bool = False) -> None:
         temporary.write_bytes(content)
 
 
-def _traced(function: Any, widths: dict[str, int], dtype: Any) -> tuple[list[Traced], list[Traced]]:
+def _inner_limits(units: Units, dtype: Any) -> list[np.ndarray]:
+    """The nearest numbers of this type inside the limits, which rounding then cannot cross."""
+    limits = np.array([units.action_low, units.action_high])
+    rounded, inwards = limits.astype(dtype), np.array([[1], [-1]], dtype)
+    inner = np.where(
+        (rounded - limits) * inwards < 0, np.nextafter(rounded, inwards * np.inf), rounded
+    )
+    # A level was logged as such a number, and may lie a rounding beyond a limit that was typed.
+    return list(np.where(units.discrete | (inner[0] > inner[1]), rounded, inner))
+
+
+def _traced(
+    function: Any, units: Units, widths: dict[str, int], dtype: Any
+) -> tuple[list[Traced], list[Traced]]:
     """The inputs and the outputs of one of the controller's functions."""
     xp, inputs = Tracing(), [Traced("Input", x, dtype, value=name) for name, x in widths.items()]
-    results = function(xp, *(xp.astype(x, np.float64) for x in inputs))
+    action, *others = function(xp, *(xp.astype(x, np.float64) for x in inputs))
+    results = xp.clip(action, *_inner_limits(units, dtype)), *others
     return inputs, [x if x.dtype == np.bool_ else xp.astype(x, dtype) for x in results]
 
 
@@ -67,14 +90,16 @@ def _onnx(run: Run, controller: Controller, dtype: Any, flag: bool) -> bytes:
 
     def stateless(xp: Any, window: Any) -> list[Any]:
         outside = controller.outside(xp, window[..., : run.data.obs_dim])
-        return [controller.stateless(xp, window), *[outside] * flag]
+        return [controller.network.stateless(xp, window), *[outside] * flag]
 
     properties = _properties(run, controller)
     widths, names = {"observations": len(properties["inputs"])}, ["actions", "outside_logs"]
     if has_memory := "memory" in properties:
         widths["memory"] = len(properties["memory"])
         names.insert(1, "next_memory")
-    inputs, outputs = _traced(controller.advance if has_memory else stateless, widths, dtype)
+    inputs, outputs = _traced(
+        controller.advance if has_memory else stateless, run.units, widths, dtype
+    )
     return to_onnx(inputs, dict(zip(names, outputs, strict=False)), properties)
 
 
@@ -90,7 +115,7 @@ def _source(run: Run, controller: Controller, suffix: str) -> str:
         "action": actions,
     }
     _, outputs = _traced(
-        controller.advance, {x: len(names[x]) for x in ("reading", "memory")}, np.float32
+        controller.advance, run.units, {x: len(names[x]) for x in ("reading", "memory")}, np.float32
     )
     paragraphs = [
         f"A controller, written by morec {morec.__version__} in format version {SOURCE_VERSION}.",
@@ -117,7 +142,7 @@ def _properties(run: Run, controller: Controller) -> dict[str, Any]:
         "step": logs.step,
         "control_interval": interval and interval * logs.step,
         "target": data.about.target or None,
-        "outcome": run.result["outcome"] if run.finished else None,
+        "outcome": run.verdict["outcome"] if run.finished else None,
     }
     properties |= {"clock": THE_CLOCK} if data.about.clock else {}
     if not logs.has_memory:

@@ -11,7 +11,6 @@ import numpy as np
 from morec.errors import MorecError, require
 from morec.plant import clock
 from morec.runs.folder import Run
-from morec.runs.policy import load_policy
 
 
 class OnnxPolicy:
@@ -30,7 +29,7 @@ class OnnxPolicy:
             raise MorecError(
                 f"Cannot read {path} as ONNX: {error}. Give a run folder or an exported file."
             ) from error
-        self.reads_clock = "clock" in self.about
+        self.path, self.reads_clock = path, "clock" in self.about
 
     def controller(self, last_action: Any = None) -> Callable[[np.ndarray], np.ndarray]:
         """As `Policy.controller`, for rows of readings. Without a memory, the past starts at 0."""
@@ -70,24 +69,11 @@ class OnnxPolicy:
 
         return remembering if "memory" in self.about else stateless
 
-
-def policy_at(path: Path, run: Run) -> Any:
-    """Another run's policy or an ONNX file. Where both name their columns, they must agree."""
-    policy: Any
-    if path.is_dir():
-        policy, theirs = load_policy(path), Run(path).data
-        names = theirs.reading_names + theirs.action_names
-    else:
-        policy = OnnxPolicy(path)
-        names = [*policy.about.get("inputs", ()), *policy.about.get("outputs", ())]
-        names = [name for name in names if not re.search(r"\[-\d+\]$", name)]
-    ours = run.data.reading_names + run.data.action_names
-    names, ours = ([x for x in own if x not in clock.NAMES] for own in (names, ours))
-    if getattr(policy, "reads_clock", False) and not (run.data.about.clock or path.is_dir()):
-        raise MorecError(f"{path} reads the time of day, and {run.folder} has none. Give its run.")
-    if names and names != ours and "observation_0" not in (names[0], ours[0]):
-        raise MorecError(
-            f"The policy {path} has the columns {', '.join(names)}, but {run.folder} has "
-            f"{', '.join(ours)}. Give a policy for the same columns, in the same order."
-        )
-    return policy
+    def check_fits(self, run: Run) -> None:
+        """A file that names its columns and its rate must agree with the run."""
+        names = [*self.about.get("inputs", ()), *self.about.get("outputs", ())]
+        names = [x for x in names if not re.search(r"\[-\d+\]$", x) and x not in clock.NAMES]
+        names = [] if "observation_0" in names else names
+        interval = (self.about.get("control_interval") or 0) / self.about.get("step", 1)
+        advice = "Give a policy for the same columns and rate."
+        run.data.check_columns(names, interval, f"{self.path} and {run.folder}", advice)

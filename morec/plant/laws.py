@@ -7,7 +7,6 @@ from morec.plant.law import Choice, Law
 from morec.plant.moves import ROUNDING, dwells, move_limits
 from morec.runs.folder import Run
 
-ROOM = 0.05  # of a column's logged range, on either side, before a reading raises the flag
 UNLIMITED = 4.0  # a move of twice the whole range
 
 
@@ -51,18 +50,10 @@ def law_of(run: Run) -> Law:
     for i, columns in zip(np.flatnonzero(units.discrete), units.choices, strict=True):
         apart = np.subtract.outer(units.levels[i], units.levels[i])
         reachable = abs(apart) <= moves[i] * (1 + ROUNDING)
+        reachable &= units.allowed[columns]
         choices.append(Choice(columns, 1.0 * reachable, 1.0 * (apart < 0), int(steps[i])))
     move = np.minimum(moves / np.where(half > 0, half, 1), UNLIMITED)
     return Law(
         move @ units.spread, logs.integral / logs.integral_time, *error_map(run, width), shift,
         ~units.discrete @ units.spread, tuple(choices),
     )  # fmt: skip
-
-
-def covered_range(run: Run) -> np.ndarray:
-    """(2, readings). A column that the policy ignores may take any finite value."""
-    low, high = np.array(run.data.observed, np.float64)
-    room = ROOM * (high - low) + 1e-6 * np.maximum(abs(low), abs(high))
-    room[run.units.hidden] = 1e300
-    room[run.data.about.clock] = 2
-    return np.array([low - room, high + room])

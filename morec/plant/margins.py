@@ -10,7 +10,7 @@ from morec.paper.sac import Actor
 from morec.plant.problem import PlantProblem
 from morec.plant.tracking import estimated_figures
 from morec.runs.folder import Run
-from morec.runs.judging import in_own_units
+from morec.runs.system import in_own_units
 
 REST_STEPS, REST_STARTS = 400, 8
 CYCLING = 0.04  # of an action's range, that it moves back and forth in the last quarter

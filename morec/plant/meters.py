@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from morec.fast.soap import fit
 from morec.paper.nets import MLP, Standardiser
-from morec.recipe.soap import fit
 
 HIDDEN, BATCH_SIZE, LEARNING_RATE = (32, 32), 256, 1e-2
 

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from morec.config import given
 from morec.errors import MorecError
 from morec.judge.estimate import Judge
 from morec.judge.verdict import outcome, supported
@@ -17,13 +16,14 @@ from morec.plant.drive import last_action
 from morec.plant.effects import Effects
 from morec.plant.laws import aims_of
 from morec.plant.loop import Loop
+from morec.plant.objective import Objective
 from morec.plant.problem import PlantProblem
 from morec.plant.tables.spec import one_of
 from morec.plant.tracking import estimated_figures
-from morec.runs import problem as stored
+from morec.runs import parts
 from morec.runs.folder import Run
-from morec.runs.judging import in_own_units
 from morec.runs.stages import repeatably
+from morec.runs.system import in_own_units
 
 ROUNDS, TRIED, KEPT, TUNING_ROLLOUTS, TUNING_STEPS = 5, 16, 4, 8, 400
 AS_GOOD = 1.1  # a PID that loses at most so many times as much as the policy is the simpler choice
@@ -138,7 +138,10 @@ class Pid:
     def __init__(self, loops: Loops, gains: Gains) -> None:
         self.problem = cast(PlantProblem, loops.judge.simulation.problem)
         self.clone = loops.judge.clone
-        self.objective, width = given(self.problem.objective), self.problem.layout.action_dim
+        self.objective, width = (
+            cast(Objective, self.problem.objective),
+            self.problem.layout.action_dim,
+        )
         self.p, self.i, self.d = torch.zeros(3, len(self.objective.offset), width)
         self.own, self.states = torch.zeros(width, dtype=torch.bool), aims_of(loops.run).columns
         self.scale = torch.tensor(loops.run.units.obs_scale[self.states]).float()
@@ -174,7 +177,7 @@ def judge_pid(run: Run, judge: Judge, entries: Sequence[str]) -> dict[str, Any]:
     gains = Gains() if list(entries) == ["auto"] else read_gains(entries, run)
     loops, own = Loops(run, judge), in_own_units(run)
     gains = gains or loops.tuned()
-    pid, ours = judge.estimate([Pid(loops, gains), stored.load_actor(run)])
+    pid, ours = judge.estimate([Pid(loops, gains), parts.load_actor(run)])
     losses = [-own(x.plain - x.wear) for x in (pid, ours)]
     as_good = losses[0] <= losses[1] + (AS_GOOD - 1) * abs(losses[1])
     figures = estimated_figures(run, judge.simulation, pid.episodes)
@@ -187,7 +190,9 @@ def judge_pid(run: Run, judge: Judge, entries: Sequence[str]) -> dict[str, Any]:
         "outcome": outcome(pid, judge.logs),
         **{f"estimated_{key}": x for key, x in figures.items()},
         "estimated_trip_rate": pid.episodes.trip_rate,
-        "recommended": as_good and not judge.logs.doubts and outcome(pid, judge.logs) != "worse",
+        "recommended": as_good
+        and supported(pid, judge.logs)
+        and outcome(pid, judge.logs) != "worse",
     }
 
 
@@ -206,7 +211,7 @@ def pid_in_words(pid: dict[str, Any]) -> str:
             f"That is until a trip, in which an estimated {trips:.0%} of its episodes end."
         )
     if not pid["supported"]:
-        words.append("The logs cannot vouch for that figure.")
+        words.append("The logs do not support that figure.")
     elif pid["recommended"]:
         words.append("It is about as good as the learned controller, or better: use the PID.")
     else:

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from morec.data.units import FAR
-from morec.paper.rollout import Policy, World
+from morec.paper.protocols import Policy
+from morec.paper.rollout import World
 from morec.paper.sac import Actor
 from morec.plant.drive import Drive, Limited
 from morec.plant.effects import Effects
@@ -21,10 +22,11 @@ from morec.recipe.clone import Clone
 from morec.recipe.limits import Limits
 from morec.recipe.problem import Problem
 from morec.runs.folder import Run
-from morec.runs.problem import load_model
+from morec.runs.parts import load_model
 from morec.runs.sample import on_device
 
 MOST_ROWS = 50_000
+EXTRA_SET_POINT_STEPS = 0.01  # per control step of practice
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,14 +36,13 @@ class PlantProblem(Problem):
     objective: Objective | None
     travel_costs: Tensor  # (A,), of a move by one in each standard column, in the objective's unit
     tape: Tape | None  # of the context and the set-point columns
-    clock: list[int]  # the columns of a reading that hold the time of day
     dead_time: int  # in control steps, if there is an objective
 
     @staticmethod
     def of(run: Run, problem: Problem) -> "PlantProblem":
         data, units, logs, tape = run.data, run.units, run.config.logs, None
         device = problem.data.table.device
-        if data.state_count < data.obs_dim and run.path("loop").exists():
+        if data.state_count < data.obs_dim and run.has("loop"):
             stored = run.load("loop")
             given, lengths = (torch.tensor(stored[x], device=device) for x in ("given", "lengths"))
             tape = Tape.of(given, lengths, logs.step, data.state_count, len(data.about.set_point))
@@ -50,17 +51,17 @@ class PlantProblem(Problem):
         objective = Objective(run, some) if data.about.has_objective else None
         if objective and not problem.reward:
             core |= {"reward": objective.reward, "best_reward": objective.best_reward}
-        dead_time, cost = 0, run.config.refine.travel_cost
+        dead_time, refine = 0, run.config.refine
         if objective:
-            dead_time = Effects.of(problem, load_model(run).to(device), aimed_states(run)).dead_time
+            dead_time = Effects.of(problem, load_model(run), aimed_states(run)).dead_time
         # A slow plant's errors last for more steps, so its moves must cost more of them.
-        cost = 1 + dead_time / 2 if cost is None else cost
+        cost = refine.travel_cost + refine.travel_cost_per_delay * dead_time
         per_column = np.where(units.discrete, 1 / 4, 1)  # a switch changes two columns by 2
         costs = cost / data.action_dim * per_column
         return PlantProblem(
             **core, law=_in_tensors(law_of(run), device), has_memory=logs.has_memory, tape=tape,
             objective=objective, travel_costs=on_device(costs @ units.spread, device),
-            clock=data.about.clock, dead_time=dead_time,
+            dead_time=dead_time,
         )  # fmt: skip
 
     def drive(self, actor: Actor, s: Tensor) -> Policy:
@@ -76,9 +77,10 @@ class PlantProblem(Problem):
         return world if self.tape is None else Replayed(world, self.tape, extra_steps)
 
     def for_practice(self, world: World) -> World:
+        world = self.replayed(world, EXTRA_SET_POINT_STEPS)
         return Limited(world, self.law, self.layout) if self.has_memory else world
 
-    def practice_starts(self, s: Tensor) -> Tensor:
+    def for_start(self, s: Tensor) -> Tensor:
         return F.pad(self.placed(s), (0, self.layout.action_dim * self.has_memory))
 
     def wear(self, actions: Tensor) -> Tensor:
@@ -88,7 +90,7 @@ class PlantProblem(Problem):
     def limits(self, error: Tensor) -> Limits:
         """With an objective, only the present reading can be out of range: a new move is not.
 
-        A band vouches for all that lies between its limits and the logs.
+        A band allows all that lies between its limits and the logs.
         """
         limits = super().limits(error)
         if self.objective is not None:

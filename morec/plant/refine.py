@@ -5,23 +5,26 @@ whole controller runs in the filtered model, with its limits and its integral. E
 actuators are somewhat wrong, so that the result does not hang on the model being right.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from morec.config import RefineConfig, given
+from morec.fast.soap import Soap
 from morec.paper.buffer import Batch, Ring
-from morec.paper.engine import Current
 from morec.paper.nets import one_cycle
 from morec.paper.rollout import World
 from morec.paper.sac import Actor
 from morec.plant.draws import Draws
 from morec.plant.drive import Drive
+from morec.plant.objective import Objective
 from morec.plant.problem import PlantProblem
-from morec.recipe.soap import Soap
+from morec.settings import RefineSettings
 
+ROLLOUTS = 32  # per gradient step
+MISMATCH = 0.25  # the largest share by which a rollout's actuators are off in gain
+DOUBT_COST = 0.002  # steps at the logs' mean error, per unit of doubt
 STRETCHES = 4  # of the gradient's horizon, in one rollout
 WARM_UP = 0.05
 LOAD = 0.3  # on the actuators, in half ranges, per unit of mismatch
@@ -40,7 +43,6 @@ class Rollout(NamedTuple):
     delay: Tensor  # (B, dead time + 1, 1), 1 at the one that is applied
     gain: Tensor
     load: Tensor
-    visible: Tensor  # (B, readings), 0 where the policy is not told the time of day
 
 
 class Refiner(nn.Module):
@@ -49,15 +51,15 @@ class Refiner(nn.Module):
         actor: Actor,
         problem: PlantProblem,
         world: World,
-        config: RefineConfig,
+        config: RefineSettings,
     ) -> None:
         super().__init__()
         self.actor, self.problem, self.config = actor.requires_grad_(), problem, config
         self.world = problem.replayed(world, extra_steps=0.5 / config.horizon)
         self.data, self.epochs = problem.data, config.epochs
-        self.objective = given(problem.objective)
+        self.objective = cast(Objective, problem.objective)
         self.optimiser = Soap(actor.parameters(), config.lr, 0.0, max_norm=1.0, carry=True)
-        self.buffer = Ring(config.rollouts * config.horizon * STRETCHES, self.data.table.shape[1])
+        self.buffer = Ring(ROLLOUTS * config.horizon * STRETCHES, self.data.table.shape[1])
         self.progress = torch.zeros(())  # a tensor, so that a replayed step sees it change
 
     def run_epoch(self, epoch: int) -> dict[str, float]:
@@ -68,36 +70,33 @@ class Refiner(nn.Module):
             progress = (epoch + (update + 0.5) / config.updates) / self.epochs
             self.progress.fill_(progress)
             self.optimiser.lr = config.lr * one_cycle(progress, WARM_UP)
-            rollout, rows, costs = Current.engine.train(self._descend, self, *rollout)
+            rollout, rows, costs = self.update(rollout)
             self.buffer.add(rows)
             figures.append(costs.clone())
             lost = Batch.unpack(rows, self.data.obs_dim).terminal.view(config.horizon, -1).amax(0)
-            fresh = self.problem.placed(self.data.sample(config.rollouts).s)
+            fresh = self.problem.placed(self.data.sample(ROLLOUTS).s)
             rollout = rollout._replace(s=torch.where(lost[:, None] > 0.5, fresh, rollout.s))
             rollout = Rollout(*(x.detach().clone() for x in rollout))
         means = torch.stack(figures).mean(dim=0).tolist()
         return dict(zip(("error", "travel", "doubt", "trips"), means, strict=True))
 
     def _begin(self) -> Rollout:
-        problem, config = self.problem, self.config
-        s, a, *_ = self.data.sample(config.rollouts)
+        problem, (s, a, *_) = self.problem, self.data.sample(ROLLOUTS)
         s[::8] = problem.first_rows.sample(len(s[::8])).s
-        mismatch = config.mismatch * problem.law.continuous
+        mismatch = MISMATCH * problem.law.continuous
         gain = (mismatch * (2 * torch.rand_like(a) - 1)).exp()
         load = a * (1 - gain) + LOAD * mismatch * torch.randn_like(a)
         late = torch.arange(len(s), device=s.device) % LATE == 1
         delay = F.one_hot(late * problem.dead_time, problem.dead_time + 1)[..., None].float()
-        visible = torch.ones_like(s[:, : problem.layout.reading_dim])
-        visible[len(s) // 2 :, problem.clock] = 0
         drive = Drive(self.actor, problem.law, problem.layout, s)
         queue = drive.last[:, None].repeat(1, problem.dead_time + 1, 1)
         memory = drive.past, drive.last, drive.bias
-        return Rollout(problem.placed(s), *memory, queue, delay, gain, load, visible)
+        return Rollout(problem.placed(s), *memory, queue, delay, gain, load)
 
-    def _descend(self, *state: Tensor) -> tuple[Rollout, Tensor, Tensor]:
+    def update(self, rollout: Rollout) -> tuple[Rollout, Tensor, Tensor]:
         """One stretch: the rollouts after it, its steps, and its mean costs."""
         problem, draws = self.problem, Draws()
-        rollout, asked, (s, a, r, s_next, ended), stopped = self._stretch(Rollout(*state), draws)
+        rollout, asked, (s, a, r, s_next, ended), stopped = self._stretch(rollout, draws)
         alive = F.pad(1 - ended.detach()[:-1], (0, 0, 1, 0), value=1).cumprod(dim=0)
         travel = asked.diff(dim=0).abs() * problem.travel_costs
         if problem.layout.history == 1:  # no action is known before a rollout's first
@@ -121,7 +120,7 @@ class Refiner(nn.Module):
         drive.past, drive.last, drive.bias = rollout.past, rollout.last, rollout.bias
         asked, applied, states, steps = [drive.last], [], [s], []
         for _ in range(self.config.horizon):
-            asked.append(drive(s[:, : problem.layout.reading_dim] * rollout.visible, draws))
+            asked.append(drive(s, draws))
             queue = torch.cat([asked[-1][:, None], queue[:, :-1]], dim=1)
             felt = rollout.gain * (queue * rollout.delay).sum(dim=1) + rollout.load
             applied.append(felt.clamp(-1, 1))

@@ -14,11 +14,11 @@ from morec.plant.pid import Loops, can_use_pid, gains_in_words, judge_pid
 from morec.plant.responses import BAND, RESPONSE_STEPS, WELL_IMITATED, Response, step_responses
 from morec.plant.tracking import LABELS, load_loop
 from morec.report.elements import image, table
+from morec.report.page import Sections
 from morec.report.pictures import LOGGED, MOST_COLUMNS, NEW, grid_of, label_axes, legend
-from morec.runs.extension import Sections
 from morec.runs.folder import Run
-from morec.runs.judging import make_judge
-from morec.runs.problem import load_actor
+from morec.runs.parts import load_actor
+from morec.runs.system import System
 
 ADVICE = {
     "better": "Try the learned controller under supervision.",
@@ -27,11 +27,15 @@ ADVICE = {
 }
 
 
-def sections(run: Run, verdict: dict[str, Any], simulation: Simulation | None) -> Sections:
-    loop, pid, gains = load_loop(run), None, list[str]()
-    if simulation and run.data.about.has_objective and verdict["supported"]:
+def sections(system: System, verdict: dict[str, Any], simulation: Simulation | None) -> Sections:
+    run, loop, pid, gains = system.run, load_loop(system.run), None, list[str]()
+    if (
+        simulation
+        and run.data.about.has_objective
+        and not verdict.get("doubts", not verdict["supported"])
+    ):
         if loop and can_use_pid(run):
-            pid = judge_pid(run, judge := make_judge(run), ["auto"])
+            pid = judge_pid(run, judge := system.judge(), ["auto"])
             is_pid = loop.imitated > WELL_IMITATED
             fitted = gains_in_words(Loops(run, judge).fitted(loop)) if is_pid else "not a PID"
             label = "Gains, with times in " + ("seconds" if run.data.about.interval else "rows")

@@ -10,7 +10,7 @@ from torch import Tensor
 from morec.judge.simulation import Simulation
 from morec.plant.laws import aims_of
 from morec.plant.loop import Loop, pid_inputs
-from morec.runs import problem
+from morec.runs import parts
 from morec.runs.folder import Run
 
 SETTLING_STEPS, RESPONSE_STEPS = 200, 200
@@ -82,11 +82,11 @@ def step_responses(run: Run, judge: Simulation, loop: Loop, target: int) -> dict
         )
     start, given = rows.s[row].repeat(RUNS * judge.count, 1), slice(run.data.state_count, width)
     applied = units.own_actions(rows.a[row].numpy())
-    controllers = {"delivered": judge.problem.drive(problem.load_actor(run), start)}
+    controllers = {"delivered": judge.problem.drive(parts.load_actor(run), start)}
     if loop.imitated > WELL_IMITATED and not units.choices:
         controllers["logged, as a fitted PID"] = logged_controller(run, loop, applied)
     else:
-        controllers["logged, as its clone"] = judge.problem.drive(problem.load_clone(run), start)
+        controllers["logged, as its clone"] = judge.problem.drive(parts.load_clone(run), start)
     responses, world = {}, judge.undisturbed(judge.noise)
     for name, act in controllers.items():
         s, reading, values, actions = (

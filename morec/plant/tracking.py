@@ -8,7 +8,6 @@ from torch import Tensor
 
 from morec.judge.estimate import Judge, Trial
 from morec.judge.simulation import Episodes, Simulation
-from morec.judge.verdict import MOST_UNKNOWN
 from morec.plant.advice import LEAST_EVIDENCE, step_test
 from morec.plant.loop import Loop
 from morec.plant.problem import PlantProblem
@@ -29,7 +28,7 @@ Figures = dict[str, dict[str, float]]  # by a key of LABELS, and then by column
 
 
 def load_loop(run: Run) -> Loop | None:
-    return Loop(**run.info("loop")) if run.path("loop").exists() else None
+    return Loop(**run.info("loop")) if run.has("loop") else None
 
 
 def doubts_about_loop(run: Run, loop: Loop) -> list[str]:
@@ -116,12 +115,15 @@ def with_plant_figures(
         simulation, trial.episodes, objective.errors(trial.episodes.steps.s_next).abs()
     )
     agree = bool((errors.max(axis=0) <= MOST_SPREAD * errors.min(axis=0)).all())
-    trusted = trial.unknown <= MOST_UNKNOWN
-    more["error_is_known"] = agree and trusted and figures["supported"]
+    more["error_is_known"] = agree and figures["supported"]
     more["trusted_set_points"] = dict(zip(run.data.about.target, loop.trusted, strict=True))
     if more["error_is_known"]:
         words.append(f"In the plant's units, the estimates are these: {in_words(ours, logged)}.")
-    elif figures["supported"]:
-        why = "its models disagree" if trusted else "most of its steps are unlike the logs"
+    elif not figures["doubts"]:
+        why = (
+            "its models disagree"
+            if figures["supported"]
+            else "most of its steps are unlike the logs"
+        )
         words.append(f"The judge cannot tell how large the policy's error or cost will be: {why}.")
     return figures | more | {"reason": " ".join(words)}

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from morec.data.transitions import Transitions
 from morec.data.units import Units
+from morec.fast.soap import fit
 from morec.paper.buffer import Batch, Rows
+from morec.paper.nets import GaussianMLP
 from morec.paper.sac import Actor
-from morec.paper.training import seeded
-from morec.recipe.soap import fit
+from morec.seeds import seeded
 
 BATCH_SIZE, LEARNING_RATE = 256, 6e-3
 LEAST_SPREAD = 0.05  # of half the action range: nearly deterministic logs still leave some room
@@ -65,7 +66,7 @@ def residual(clone: Actor, rows: Batch) -> Tensor:
     return (clone.mode(rows.s) - rows.a).square().mean(dim=0).sqrt()
 
 
-def exploration(data: Transitions, units: Units) -> float:
+def exploration(data: Transitions, units: Units, steps: int = TRIAL_STEPS) -> float:
     """The mean residual of the actions that vary, by a quick clone that is alike for all seeds."""
     chosen = np.random.default_rng(0).choice(len(data), min(len(data), TRIAL_ROWS), replace=False)
     s = torch.tensor(units.observations(data.observations[chosen]), dtype=torch.float32)
@@ -73,7 +74,7 @@ def exploration(data: Transitions, units: Units) -> float:
     varied, unused = a.amax(dim=0) > a.amin(dim=0), torch.zeros(len(s))
     with seeded(0), torch.enable_grad():
         train, held_out = Rows(Batch(s, a, unused, s, unused).pack(), s.shape[1]).split(len(s))
-        clone = Clone(s.shape[1], a.shape[1], TRIAL_HIDDEN)
-        clone_policy(clone, train, held_out[:], TRIAL_STEPS, choices=units.choices)
+        clone = Clone(GaussianMLP(s.shape[1], TRIAL_HIDDEN, a.shape[1]))
+        clone_policy(clone, train, held_out[:], min(steps, TRIAL_STEPS), choices=units.choices)
     spread = residual(clone, held_out[:])[varied].sum() / varied.sum().clamp(min=1)
     return max(float(spread), LEAST_SPREAD)

@@ -1,9 +1,24 @@
 """States that are a window of readings and actions, for plants that lag."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from morec.paper.buffer import Batch
+from morec.paper.nets import GaussianMLP
+
+
+class WindowMLP(GaussianMLP):
+    """For a policy that sees less of the past than the model does: the first columns of a state."""
+
+    def __init__(self, seen: int, hidden: Sequence[int], outputs: int) -> None:
+        super().__init__(seen, hidden, outputs)
+        self.seen = seen
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return super().forward(x[..., : self.seen])
 
 
 class Layout(NamedTuple):
@@ -33,6 +48,12 @@ class Layout(NamedTuple):
         """The set points. They move the plant only through the action, so no model reads them."""
         columns = range(self.reading_dim - self.set_points, self.reading_dim)
         return [index for column in columns for index in self.lags(column)]
+
+    def blind_to_set_points(self, data: Batch) -> Batch:
+        """Scales that are fitted on these rows take the set points as constant, and read 0."""
+        unread = torch.tensor(self.unread, dtype=torch.long, device=data.s.device)
+        s, s_next = (x.index_fill(-1, unread, 0) for x in (data.s, data.s_next))
+        return data._replace(s=s, s_next=s_next)
 
     def last_action(self, s: Tensor) -> Tensor:
         """Zero where the state holds none."""

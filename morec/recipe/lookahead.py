@@ -11,6 +11,8 @@ def look_ahead(batch: Batch, origin: Tensor, steps: int, gamma: float) -> Batch:
 
     The further discount goes into `terminal`, so that a critic's target keeps its form.
     """
+    if steps == 1:
+        return batch
     order = origin.argsort(stable=True)  # each rollout's rows together, in the order of time
     s, a, r, s_next, terminal = (column[order] for column in batch)
     origin, last = origin[order], torch.arange(len(r), device=r.device)

@@ -1,61 +1,57 @@
-"""The ensemble, with a window of history, a linear part and normalised layers.
+"""A fitted ensemble, ours, the paper's or a user's, as the rest of a run asks it."""
 
-Least squares averages a coarse sensor's noise far better than a short training run, and goes on
-in a straight line beyond the data. Normalised layers err less after a fit on few rows, but they
-level off beyond the data.
-"""
-
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.nn import functional as F
+from torch import Tensor
 
-from morec.config import DynamicsConfig
 from morec.paper.buffer import Batch
-from morec.paper.dynamics import Ensemble
+from morec.paper.dynamics import EVERY_MEMBER
+from morec.paper.protocols import Score
+from morec.paper.rollout import FilteredModel, TransitionFilter, bounds_of, draw
+from morec.recipe.ensemble import LinearEnsemble
 from morec.recipe.history import Layout
+from morec.settings import RolloutSettings
 
-RIDGE = 1e-6
-
-
-def _normalised_silu(straight: float, x: Tensor) -> Tensor:
-    width = x.shape[-1:]  # without a weight and a bias, torch takes a slower loop
-    normalised = F.layer_norm(x, width, x.new_ones(width), x.new_zeros(width))
-    return F.silu(normalised.lerp(x, straight) if straight else normalised)
+CONSTANT = 1e-8  # a standard deviation
 
 
-def blind_to_set_points(data: Batch, layout: Layout) -> Batch:
-    """Scales that are fitted on these rows take the set points as constant, and read them as 0."""
-    unread = torch.tensor(layout.unread, dtype=torch.long, device=data.s.device)
-    s, s_next = (x.index_fill(-1, unread, 0) for x in (data.s, data.s_next))
-    return data._replace(s=s, s_next=s_next)
+@dataclass(frozen=True, eq=False)
+class Model:
+    ensemble: Callable[[Tensor, Tensor, slice], tuple[Tensor, Tensor]]
+    layout: Layout
+    elites: slice
+    bounds: tuple[Tensor, Tensor]  # of a sample of (s', r)
+    varies: Tensor  # (S,), False for a column whose next value is known exactly
 
+    @staticmethod
+    def of(ensemble: Any, layout: Layout, elites: int, rows: Callable[[], Batch]) -> "Model":
+        """Our own ensemble keeps what any other takes from some logged `rows`."""
+        if isinstance(ensemble, LinearEnsemble):
+            bounds, spread = (ensemble.low, ensemble.high), ensemble.targets.std[:-1]
+        else:
+            s, a, _, s_next, _ = data = rows()
+            bounds, spread = bounds_of(data), (s_next - layout.unchanged(s, a)).abs().amax(dim=0)
+        return Model(ensemble, layout, slice(0, elites), bounds, spread > CONSTANT)
 
-class Model(Ensemble):
-    def __init__(self, layout: Layout, config: DynamicsConfig) -> None:
-        super().__init__(layout.obs_dim, layout.action_dim, config)
-        self.layout, shape = layout, (layout.obs_dim + layout.action_dim, layout.obs_dim + 1)
-        self.linear_share = config.straight if config.linear_part is None else config.linear_part
-        self.linear = nn.Buffer(torch.zeros(shape)) if self.linear_share else None
-        if config.layer_norm and config.straight < 1:
-            self.net.activation = partial(_normalised_silu, config.straight)
+    def __call__(
+        self, s: Tensor, a: Tensor, members: slice = EVERY_MEMBER
+    ) -> tuple[Tensor, Tensor]:
+        """s and a are (B, ·), or (K, B, ·) where each member has its own rows."""
+        return self.ensemble(s, a, members)
 
-    def fit_scales(self, data: Batch) -> None:
-        data = blind_to_set_points(data, self.layout)
-        if self.linear is not None:  # ridge regression; the networks learn what it leaves
-            self.inputs.fit(x := torch.cat([data.s, data.a], dim=-1))
-            x, y = (own.cpu().double() for own in (self.inputs(x), self.target_of(data)))
-            gram = x.T @ x + RIDGE * len(x) * torch.eye(x.shape[1], device="cpu")
-            self.linear.copy_(self.linear_share * torch.linalg.solve(gram, x.T @ y).float())
-        super().fit_scales(data)
-        self.low[self.layout.unread], self.high[self.layout.unread] = -torch.inf, torch.inf
+    @property
+    def count(self) -> int:
+        """Of its elites."""
+        return int(self.elites.stop - self.elites.start)
 
-    def baseline(self, s: Tensor, a: Tensor) -> Tensor:
-        unchanged = F.pad(self.layout.unchanged(s, a), (0, 1))
-        if self.linear is None:
-            return unchanged
-        return unchanged + self.inputs(torch.cat([s, a], dim=-1)) @ self.linear
+    def filtered(
+        self, reward: Score | None, rollout: RolloutSettings, terminated: Score | None = None
+    ) -> FilteredModel:
+        chooser = None if reward is None else TransitionFilter.of(reward, rollout)
+        return FilteredModel(self, chooser, terminated, self.count, rollout.draws, self.bounds)
 
     def elite_means(self, s: Tensor, a: Tensor) -> Tensor:
         """Each elite's mean s': (M, B, S)."""
@@ -66,13 +62,12 @@ class Model(Ensemble):
 
     def guesses(self, s: Tensor, a: Tensor, draws: int) -> Tensor:
         """The elites' M × N candidates for s': (C, B, S)."""
-        mean, std = self(s, a, self.elites)
-        return self.draw(mean, std, draws).flatten(0, 1)[..., :-1]
+        return draw(*self(s, a, self.elites), max(1, draws), self.bounds).flatten(0, 1)[..., :-1]
 
     def error(self, held_out: Batch) -> Tensor:
         """The root mean squared error of each column of s', and 0 for one that is exact: (S,)."""
         residual = held_out.s_next - self.predict(held_out.s, held_out.a)
-        return residual.square().mean(dim=0).sqrt().clamp(min=1e-8) * (self.targets.std[:-1] > 1e-8)
+        return residual.square().mean(dim=0).sqrt().clamp(min=CONSTANT) * self.varies
 
 
 def relative_error(error: Tensor) -> float:

@@ -2,25 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
 
 from torch import Tensor
 
 from morec.paper.buffer import Batch, Rows
-from morec.paper.rollout import Policy, Score, Step, World
+from morec.paper.protocols import Policy, Score
+from morec.paper.rollout import Step, World
 from morec.paper.sac import Actor
 from morec.recipe.choices import one_of_each
 from morec.recipe.history import Layout
 from morec.recipe.limits import Limits, WithinLimits
 from morec.recipe.set_points import JumpingSetPoints
 from morec.recipe.terminals import LearnedEnds, TerminationRule
-
-
-class OwnUnits(NamedTuple):
-    """From standard units to the data's own."""
-
-    columns: Tensor  # (S + 1,), the scale of each column of (s', r)
-    reward_shift: float
 
 
 @dataclass(frozen=True)
@@ -30,7 +24,6 @@ class Problem:
     data: Rows
     held_out: Batch
     first_rows: Rows  # of the logged episodes
-    own_units: OwnUnits
     terminated: Score | None = None  # a known rule for ends
     termination: TerminationRule | None = None  # a learned one, which also knows what an end pays
     reward: Score | None = None  # a known one, in place of the model's
@@ -40,29 +33,30 @@ class Problem:
     ending: float = 0.0  # as `Evidence` has it
     room: float = 0.0  # beyond the logged ranges, as a share of them
     choices: tuple[slice, ...] = ()  # the columns of each discrete action
+    allowed: Tensor | None = None  # (A,), False for a level outside its limits
 
     def drive(self, actor: Actor, s: Tensor) -> Policy:
         """The delivered form of a policy, for rollouts that start from s."""
         return actor.mode
 
     def applied(self, a: Tensor) -> Tensor:
-        return one_of_each(a, self.choices)
+        return one_of_each(a, self.choices, self.allowed)
 
     def placed(self, s: Tensor) -> Tensor:
         """The states as the world of `replayed` takes them."""
         return s
 
-    def replayed(self, world: World, extra_steps: float = 0.0) -> World:
+    def replayed(self, world: World) -> World:
         """The world with what comes from outside the system."""
         return world
 
     def for_practice(self, world: World) -> World:
-        """The world with what `drive` puts between a policy and the system."""
+        """The replayed world, with what `drive` puts between a policy and the system."""
         return world
 
-    def practice_starts(self, s: Tensor) -> Tensor:
+    def for_start(self, s: Tensor) -> Tensor:
         """The states as the world of `for_practice` takes them."""
-        return self.placed(s)
+        return s
 
     def wear(self, actions: Tensor) -> Tensor:
         """What each move between these actions (steps, ·, A) costs, beside the reward."""
@@ -81,7 +75,10 @@ class Problem:
             world = LearnedEnds(world, self.termination, not self.terminated, not self.reward)
         if self.jump_rates is not None:
             world = JumpingSetPoints(world, self.jump_rates, self.data, copies)
-        return (lambda s, a: world(s, self.applied(a))) if self.choices else world
+        return partial(self._choosing, world) if self.choices else world
+
+    def _choosing(self, world: World, s: Tensor, a: Tensor) -> Step:
+        return world(s, self.applied(a))
 
 
 @dataclass

@@ -26,7 +26,7 @@ class Rescaled:
     world: World
     scale: float
     shift: float
-    uncertainty_scale: float
+    uncertainty_scale: float = 1.0
     free_uncertainty: float = 0.0
 
     def __call__(self, s: Tensor, a: Tensor) -> Step:

@@ -23,6 +23,11 @@ def between(first: float, last: float, share: float) -> float:
     return float(f"{first * (last / first) ** share:.2g}")
 
 
+def stretched(values: tuple[float, ...], count: int) -> tuple[float, ...]:
+    """`count` of the values, evenly spread, and ending with the last."""
+    return tuple(values[-(-(index + 1) * len(values) // count) - 1] for index in range(count))
+
+
 class Evidence(NamedTuple):
     rows: int
     terminals: int = 0
@@ -65,14 +70,12 @@ class Evidence(NamedTuple):
             "judge.weight_decay": between(0.5, 0.2, size),
         }
 
-    def policy_sizes(self) -> dict[str, Any]:
-        return {"sac.epochs": round(between(30, 48, self.size))}
-
     def learning(self) -> dict[str, Any]:
         """The lists run from the most cautious candidate to the boldest."""
         size, ending, shares = self.size, self.ending, np.linspace(0, 1, CANDIDATES)
         cost = DOUBT_COST / self.support
         return {
+            "sac.epochs": round(between(30, 48, size)),
             "sac.reach": tuple(between(between(0.5, 1.5, size), FULL_REACH, x) for x in shares),
             "rollout.doubt_cost": tuple(between(cost, LAST_COST_SHARE * cost, x) for x in shares),
             # The best policy lies far outside random logs, where only many rows carry a model.

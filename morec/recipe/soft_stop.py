@@ -5,7 +5,8 @@ is already wrong. Doubt has no units: it is 0 on a typical held-out row, and gro
 reward falls or as the elites disagree.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -62,26 +63,24 @@ class Usual(NamedTuple):
         return Usual(apart, score.median(), score.quantile(0.1), u.median(), u.mean())
 
 
-@dataclass(kw_only=True)
-class SoftStop(FilteredModel):
+@dataclass(frozen=True, eq=False)
+class SoftStop:
+    world: FilteredModel
     usual: Usual
-    stop_on: str  # "reward", "disagreement", "both" or "nothing"
+    on: str  # "disagreement", "both", or else nothing
     cost: Tensor  # per unit of doubt. The learner lowers it from one candidate to the next
-    at_min_reward: float = 0.0  # a fixed share instead, reached at r_min
 
-    def step(self, s: Tensor, a: Tensor, mean: Tensor, std: Tensor) -> Step:
-        step, usual = super().step(s, a, mean, std), self.usual
-        doubt, stopped = torch.zeros_like(step.r), step.stopped
-        if self.stop_on in ("disagreement", "both"):
-            doubt = usual.disagreement.excess(mean[self.model.elites, :, :-1])
-            stopped = (doubt > usual.disagreement.most_excess) | (
-                stopped * (self.stop_on == "both") > 0
-            )
-        if self.stop_on in ("reward", "both"):
+    def __call__(self, s: Tensor, a: Tensor) -> Step:
+        world, usual, (mean, std) = self.world, self.usual, self.world.model(s, a)
+        means = mean[: world.elites, :, :-1]
+        if chooser := world.transition_filter:  # which spares the reward a second pass of the model
+            chooser = replace(chooser, reward=partial(chooser.reward, means=means))  # type: ignore[call-arg]
+        step = replace(world, transition_filter=chooser).step(s, a, mean, std)
+        if self.on not in ("disagreement", "both"):
+            return step
+        doubt = usual.disagreement.excess(means)
+        stopped = (doubt > usual.disagreement.most_excess).float()
+        if self.on == "both":
             shortfall = (usual.score - step.score) / (usual.score - usual.low_score).clamp(min=1e-6)
-            doubt = torch.maximum(doubt, shortfall)
-        share = self.cost * doubt
-        if self.at_min_reward and self.transition_filter and self.transition_filter.min_reward:
-            span = (usual.score - self.transition_filter.min_reward).clamp(min=1e-6)
-            share = share + self.at_min_reward * ((usual.score - step.score) / span).clamp(0, 1)
-        return step._replace(stopped=torch.maximum(stopped.float(), share.clamp(max=1)))
+            doubt, stopped = doubt.maximum(shortfall), stopped.maximum(step.stopped)
+        return step._replace(stopped=stopped.maximum((self.cost * doubt).clamp(max=1)))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from morec.paper.buffer import Batch
 from morec.paper.rollout import Step
@@ -38,15 +39,11 @@ class PoorRewards(NamedTuple):
             return going_on
         return going_on + self.ending * max(0.0, self.until_the_end + self.at_the_end - going_on)
 
-    def floor(self, gamma: float, stop_value: str = "floor") -> float:
+    def floor(self, gamma: float) -> float:
         """The value of a stopped rollout."""
-        return min(0.0, self.at_the_end) if stop_value == "end" else self.over(1 / (1 - gamma))
+        return self.over(1 / (1 - gamma))
 
-    def after_stops(self, batch: Batch, step: Step, stop_value: str, gamma: float) -> Batch:
-        share = (1 - step.ended) * step.stopped
-        if stop_value in ("floor", "end"):
-            return batch._replace(r=batch.r + gamma * share * self.floor(gamma, stop_value))
-        if stop_value == "critic":
-            r = torch.lerp(batch.r, batch.r.clamp(max=self.per_step), share)
-            return batch._replace(r=r, terminal=step.ended)
-        return batch
+
+def after_stops(step: Step, value: float, gamma: float) -> Tensor:
+    """What to add to each reward, for the share of its future that is stopped at this value."""
+    return gamma * ((1 - step.ended) * step.stopped) * value

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from morec.fast.wrappers import Faster
 from morec.paper.buffer import Rows
-from morec.paper.engine import Current
 from morec.paper.nets import MLP, Adam, cosine_decay
 from morec.paper.rollout import Step, World
 
@@ -45,16 +45,18 @@ def learn_termination(
     optimiser = Adam(rule.parameters(), LEARNING_RATE, WEIGHT_DECAY)
     weight = max(share, LEAST_WEIGHT)
 
-    def descend(some: Tensor, is_last: Tensor, last: Tensor, paid: Tensor) -> Tensor:
+    def descend(batch: tuple[Tensor, ...]) -> Tensor:
+        some, is_last, last, paid = batch
         missed = F.softplus(-rule.chance(last)).mean()
         false_alarm = (F.softplus(rule.chance(some))[:, 0] * (1 - is_last)).mean()
         error = (rule(last)[1] - paid) / (rule.most - rule.least).clamp(min=1e-6)
         return optimiser.descend(weight * missed + false_alarm + error.square().mean())
 
+    update = Faster().step(descend, rule, optimiser)
     for step in range(steps):
         optimiser.lr = LEARNING_RATE * cosine_decay(step / steps)
         some, last = rows.sample(256), ends.sample(32)
-        Current.engine.train(descend, optimiser, some.s_next, some.terminal, last.s_next, last.r)
+        update((some.s_next, some.terminal, last.s_next, last.r))
     return rule.requires_grad_(False)
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from morec.recipe.model import Model
 from morec.runs.folder import Run
-from morec.runs.problem import load_model
+from morec.runs.parts import load_model
 from morec.runs.sample import Stretch, held_out_stretches
 
 MOST_STRETCHES = 40
@@ -19,10 +19,10 @@ def forecast(model: Model, s: Tensor, actions: Tensor, context: Tensor | None = 
     `context` (T, B, columns) holds the logged values of the readings' last columns after each step.
     """
     readings, path = model.layout.reading_dim, []
-    s = s.expand(model.elites.stop, -1, -1)
+    s = s.expand(model.count, -1, -1)
     for step, a in enumerate(actions):
         mean, _ = model(s, a.expand(len(s), -1, -1), model.elites)
-        s = mean.clamp(model.low, model.high)[..., :-1]
+        s = mean.clamp(*model.bounds)[..., :-1]
         if context is not None:
             s[..., readings - context.shape[-1] : readings] = context[step]
         path.append(s[..., :readings])

@@ -1,8 +1,9 @@
 """`morec report`: one self-contained page. Everything that came from the data is escaped."""
 
+from collections.abc import Callable, Sequence
 from html import escape
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,10 @@ from morec.judge.simulation import Simulation
 from morec.report import pictures
 from morec.report.elements import image, table
 from morec.report.forecast import held_out_fit
-from morec.runs.extension import extension_of
 from morec.runs.folder import Run
-from morec.runs.judging import make_simulation, verdict_of
 from morec.runs.stages import repeatably
+from morec.runs.summary import in_steps
+from morec.runs.system import System
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 56rem; margin: 2rem auto; padding: 0 1rem;
@@ -27,12 +28,20 @@ th, td { padding: .2rem 1.5rem .2rem 0; text-align: left; border-bottom: 1px sol
 """
 
 
-def write_report(run: Run) -> Path:
-    result, data, logs = run.result, run.data, run.config.logs
+class Sections(NamedTuple):
+    """What a kind of system adds at the top of the page."""
+
+    headline: str = ""  # plain text
+    figures: str = ""  # HTML, as are the pictures
+    pictures: Sequence[str] = ()
+
+
+def write_report(system: System, sections: Callable[..., Sections] = lambda *_: Sections()) -> Path:
+    run = system.run
+    result, verdict, data, logs = run.result, run.verdict, run.data, run.config.logs
+    lacking = set(run.needs) - set(run.functions) - {"dynamics_reward"}
     with repeatably(run, "judge"):
-        lacks_code = {"reward_fn", "termination_fn"} & set(run.needs) - set(run.functions)
-        simulation = None if lacks_code else make_simulation(run)
-    verdict = verdict_of(run)
+        simulation = None if lacking else system.simulation()
     read = [
         ("Transitions", f"{data.transitions:,} in {data.episodes:,} episodes"),
         ("Terminal rows", data.terminals),
@@ -46,8 +55,8 @@ def write_report(run: Run) -> Path:
             ("Learned termination rule", f"{result['termination_accuracy']:.1%} right, held out")
         )
     with repeatably(run, "report"):
-        own = extension_of(run).report(run, verdict, simulation)
-    mood = "" if verdict["better"] else " doubt"
+        own = sections(system, verdict, simulation)
+    mood = "" if verdict["outcome"] == "better" else " doubt"
     parts = [
         f"<h1>MOREC on {escape(Path(data.name).name)}</h1>",
         f"<p class='headline'>{escape(own.headline)}</p>" * bool(own.headline),
@@ -56,17 +65,12 @@ def write_report(run: Run) -> Path:
         *(own.pictures or _behaviour(run, simulation)),
         "<h2>The return</h2>",
         _returns(result, verdict),
-        "<h2>The candidates</h2>",
-        _candidates(verdict),
+        _candidates(verdict) if "candidates" in verdict else "",
         "<h2>What was read</h2>",
         table(None, read),
         _columns(run),
         "<ul>" + "".join(f"<li>{escape(note)}</li>" for note in data.assumptions) + "</ul>",
-        "<h2>The model on data that it was not fitted to</h2>",
-        f"<p>Each prediction starts at a dot and runs for up to {pictures.FORECAST_STEPS} control "
-        "steps on the logged actions alone.</p>",
-        _fit(run),
-        image(pictures.predictions(run), "Predicted and logged states"),
+        *([] if "model" in lacking else _model(run)),
         "<h2>Learning curves</h2>",
         image(pictures.learning_curves(run), "Metrics by epoch"),
     ]
@@ -78,6 +82,16 @@ def write_report(run: Run) -> Path:
     path = run.folder / "report.html"
     write_text(path, "\n".join([head, *parts, "</html>\n"]))
     return path
+
+
+def _model(run: Run) -> list[str]:
+    return [
+        "<h2>The model on data that it was not fitted to</h2>",
+        f"<p>Each prediction starts at a dot and runs for up to {pictures.FORECAST_STEPS} control "
+        "steps on the logged actions alone.</p>",
+        _fit(run),
+        image(pictures.predictions(run), "Predicted and logged states"),
+    ]
 
 
 def _fit(run: Run) -> str:
@@ -111,16 +125,21 @@ def _returns(result: dict[str, Any], verdict: dict[str, Any]) -> str:
     rows = [
         row("Delivered policy, estimated", "estimated_return", "estimated_return_interval"),
         ("The logs", verdict["logged_return"], ""),
-        ("The logs, replayed by the judge", verdict["replayed_return"], ""),
     ]
+    if "replayed_return" in verdict:
+        rows.append(("The logs, replayed by the judge", verdict["replayed_return"], ""))
     if "estimated_trip_rate" in verdict and verdict["supported"]:
         ours, logged = (f"{verdict[f'{x}_trip_rate']:.1%}" for x in ("estimated", "logged"))
         rows.append(("Episodes that end early, estimated", ours, f"logged: {logged}"))
     if "return" in result:
-        rows.append(("Delivered policy, in the simulator", result["return"], ""))
+        rows.append(
+            ("Delivered policy, in the simulator", result["return"], in_steps(result).strip())
+        )
     share = verdict["distrusted_share"]
     distrust = (
-        "" if share is None else f"The logs do not vouch for {share:.0%} of the policy's steps. "
+        ""
+        if share is None
+        else f"{share:.0%} of the policy's steps lie outside the logs' support. "
     )
     return table(("", f"Return over {verdict['estimated_over_steps']} rows", "Interval"), rows) + (
         f"<p>{distrust}The estimates come from an ensemble that no policy trained on. "
@@ -134,7 +153,9 @@ def _candidates(verdict: dict[str, Any]) -> str:
         for index, own in enumerate(verdict["candidates"])
         for chosen in [index == (verdict["candidate"] or 0)]
     ]
-    return table(("", "Estimated return", "Its lower end", ""), rows) + (
+    header = "", "Estimated return", "Its lower end", ""
+    return (
+        f"<h2>The candidates</h2>{table(header, rows)}"
         "<p>Later candidates may act further from the logs. The lower end of an estimate gives up "
         "part of what is earned where the logs have not been, and it decides the choice.</p>"
     )

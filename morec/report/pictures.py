@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from morec.judge.simulation import Simulation
 from morec.report.forecast import forecast_stretch
-from morec.runs import problem
+from morec.runs import parts
 from morec.runs.folder import Run
 from morec.runs.sample import held_out_stretches
 from morec.runs.stages import repeatably
@@ -49,7 +49,7 @@ def _shown_readings(run: Run) -> list[int]:
 
 
 def predictions(run: Run) -> Figure:
-    model, names, shown = problem.load_model(run), run.data.reading_names, _shown_readings(run)
+    model, names, shown = parts.load_model(run), run.data.reading_names, _shown_readings(run)
     stretches, step = held_out_stretches(run)[:2], run.config.logs.step
     figure, grid = grid_of(len(shown), len(stretches), sharex="col")
     for column, stretch in zip(grid.T, stretches, strict=True):
@@ -75,7 +75,7 @@ def predictions(run: Run) -> Figure:
 def learning_curves(run: Run) -> Figure:
     curves = []
     for stage, key, title in CURVES:
-        rows = run.info(stage) if run.path(stage).exists() else []
+        rows = run.info(stage) if run.has(stage) else []
         if points := [(row["epoch"], row[key]) for row in rows if key in row]:
             curves.append((title, points))
     figure, grid = grid_of(2, 3)
@@ -98,7 +98,7 @@ def policy_beside_behaviour(run: Run, judge: Simulation) -> Figure:
     target = run.data.about.target
     figure, grid = grid_of(len(shown) + len(actions[:MOST_COLUMNS]), 1, sharex=True)
     with repeatably(run, "picture"):
-        episodes = judge.run([problem.load_clone(run), problem.load_actor(run)])
+        episodes = judge.run([parts.load_clone(run), parts.load_actor(run)])
     styles = ("clone of the logs", LOGGED, 2.4), ("delivered policy", NEW, 1.4)
     for (label, colour, width), (steps, alive) in zip(styles, episodes, strict=True):
         s, a, *_ = (column[alive[:, 0] > 0.5, 0] for column in steps)

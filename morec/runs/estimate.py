@@ -1,6 +1,5 @@
 """`morec.estimate`: a run's judge, for anyone's policy and in the data's own units."""
 
-import os
 from collections.abc import Callable, Mapping
 from inspect import signature
 from typing import Any
@@ -12,10 +11,11 @@ from torch import Tensor
 from morec.data.columns import needs_float64
 from morec.errors import MorecError
 from morec.judge.verdict import outcome, supported
-from morec.paper.training import seeded
+from morec.runs import fingerprints
 from morec.runs.folder import Run
-from morec.runs.judging import in_own_units, make_judge
 from morec.runs.sample import layout_of
+from morec.runs.system import System, in_own_units
+from morec.seeds import seeded
 
 MOST_CLIPPED = 0.05  # the mean excess of an action over its limits, in half ranges
 
@@ -23,8 +23,8 @@ MOST_CLIPPED = 0.05  # the mean excess of an action over its limits, in half ran
 class Estimate(dict[str, Any]):
     """A policy's return. Its keys are also attributes.
 
-    `low` to `high` is a 90% interval and `mean` its middle. `supported` is false where the logs
-    cannot vouch for that interval. `outcome` is "better", "unclear" or "worse" than the logs.
+    `low` to `high` is a 90% interval and `mean` its middle. `supported` is false where the logs do
+    not bear on what the policy does. `outcome` is "better", "unclear" or "worse" than the logs.
     """
 
     def __getattr__(self, name: str) -> Any:
@@ -33,30 +33,28 @@ class Estimate(dict[str, Any]):
         return self[name]
 
 
-def estimate(
-    run: str | os.PathLike[str], policies: Mapping[str, Any], **functions: Callable[..., Any]
-) -> dict[str, Estimate]:
-    """Estimate each policy's return in an episode, from the logs of this run alone.
-
-    A policy maps readings (N, S) to actions (N, A). One with a memory has a `controller()` that
-    returns such a function, which is then called once per logged row of N episodes. A run that
-    was trained with a `reward_fn` or a `termination_fn` needs them again.
-    """
+def estimates(system: System, policies: Mapping[str, Any]) -> dict[str, Estimate]:
+    run = system.run
     if not isinstance(policies, Mapping):
         raise MorecError('Give the policies by name, as in estimate(run, {"mine": policy}).')
-    opened = Run(run, **functions)
-    drivers = [_Driver(opened, name, policy) for name, policy in policies.items()]
-    judge, own = make_judge(opened), in_own_units(opened)
-    return {
-        driver.name: Estimate(
+    for name in fingerprints.changed(run, dict(run.functions)):
+        raise MorecError(
+            f"{run.folder} was not trained with this {name}, and its judge knows the logs' return "
+            f"only as it was trained. Train again with {name}=."
+        )
+    drivers = [_Driver(run, name, policy) for name, policy in policies.items()]
+    judge, own, found = system.judge(), in_own_units(run), {}
+    for driver, trial in zip(drivers, judge.estimate(drivers), strict=True):
+        if not driver.kept_within_limits:  # so the policy itself acts where no log has been
+            trial = trial._replace(unknown=1.0)
+        found[driver.name] = Estimate(
             mean=own(trial.mean),
             low=own(trial.low),
             high=own(trial.high),
-            supported=supported(trial, judge.logs) and driver.kept_within_limits,
+            supported=supported(trial, judge.logs),
             outcome=outcome(trial, judge.logs),
         )
-        for driver, trial in zip(drivers, judge.estimate(drivers), strict=True)
-    }
+    return found
 
 
 class _Driver:

@@ -15,19 +15,18 @@ from typing import Any
 
 import torch
 
-from morec.config import Config, flatten
 from morec.errors import MorecError
 from morec.fast import probe
-from morec.fast.engine import FastEngine
-from morec.fast.mode import running, threads
+from morec.fast.wrappers import Faster
 from morec.paper.buffer import Rows
-from morec.paper.engine import using
-from morec.paper.training import seeded
-from morec.recipe.fitting import QuickLearner
+from morec.paper.dynamics import steps_per_epoch
+from morec.process import threads
+from morec.recipe.fitting import model_learner
 from morec.recipe.history import Layout
-from morec.recipe.model import Model
 from morec.runs.folder import METRICS_FILES, Run
-from morec.runs.stages import engine_of
+from morec.runs.stages import Stages
+from morec.seeds import seeded
+from morec.settings import Settings
 
 TIMED_STEPS, TIMED_ROWS = 12, 4096
 TIMING_SHARE, MOST_TIMED_EPOCHS = 0.03, 9  # one epoch's time can be off by a third
@@ -39,20 +38,16 @@ WIDTHS = ("dynamics.hidden", "judge.hidden", "sac.hidden")
 SHORTER = ("reward.iterations", "judge.clone_steps", "refine.updates")
 
 
-def seconds_per_step(config: Config, layout: Layout) -> float:
+def seconds_per_step(config: Settings, layout: Layout) -> float:
     settings = replace(config.dynamics, steps=TIMED_STEPS)
-    with (
-        seeded(0),
-        threads(config.speed.threads),
-        running("bfloat16" if config.speed.precision == "bfloat16" else "float32"),
-        using(FastEngine()),
-        torch.device(config.device),
-    ):
-        rows = Rows(
-            torch.randn(TIMED_ROWS, 2 * layout.obs_dim + layout.action_dim + 2), layout.obs_dim
-        )
-        learner = QuickLearner(Model(layout, settings), *rows.split(1), settings)
-        return min(timed(lambda: learner.run_epoch(0)) for _ in range(3)) / learner.steps
+    faster = Faster("bfloat16" if config.speed.precision == "bfloat16" else "float32")
+    with seeded(0, config.device), threads(config.speed.threads), torch.device(config.device):
+        table = torch.randn(TIMED_ROWS, 2 * layout.obs_dim + layout.action_dim + 2)
+        train, held_out = Rows(table, layout.obs_dim).split(1)
+        learner = model_learner(config.recipe == "paper", layout, train, held_out, settings)
+        learner.update = faster.step(learner.update, learner.model, learner.optimiser)
+        seconds = min(timed(lambda: learner.run_epoch(0)) for _ in range(3))
+    return seconds / steps_per_epoch(len(train), settings)
 
 
 def timed(work: Callable[[], Any]) -> float:
@@ -62,10 +57,10 @@ def timed(work: Callable[[], Any]) -> float:
 
 
 def sized(
-    config: Config, kept: set[str], layout: Layout, rows: int
-) -> tuple[Config, dict[str, float]]:
+    config: Settings, kept: set[str], layout: Layout, rows: int
+) -> tuple[Settings, dict[str, float]]:
     """The settings for that time, other than those that must be `kept`, and the measurement."""
-    usual, seconds = flatten(config), 60 * (config.minutes or 0)
+    usual, seconds = config.flat(), 60 * config.minutes
     step = seconds_per_step(config, layout)
     steps = config.dynamics.steps or rows / config.dynamics.batch_size
     fit = step * steps * min(config.dynamics.epochs, 4 * config.dynamics.patience or math.inf)
@@ -77,24 +72,24 @@ def sized(
         least = math.ceil((1.1 * LEAST_EFFORT * whole + verdict) / 6) / 10
         raise MorecError(
             f"--minutes {config.minutes:g} is too short for this data on this machine. Give at "
-            f"least {least:g}, or --budget smoke."
+            f"least {least:g}{', or --budget smoke' * (config.budget != 'smoke')}."
         )
     changes: dict[str, Any] = {key: max(1, round(min(1, effort) * usual[key])) for key in SHORTER}
     if config.recipe == "default" and effort > 1:  # the paper's networks keep their sizes
         wider = effort**0.25
         changes |= {key: tuple(8 * round(wider * x / 8) for x in usual[key]) for key in WIDTHS}
         changes["sac.batch_size"] = 32 * round(wider * config.sac.batch_size / 32)
-    config = config.override({key: x for key, x in changes.items() if key not in kept})
+    config = config.changed({key: x for key, x in changes.items() if key not in kept})
     if not (probe.is_small(config) or config.exact):
         faster = {
             "speed.precision": probe.faster_precision(torch.device(config.device)),
             "speed.compile": seconds > REPAYS_COMPILING,
         }
-        config = config.override({key: x for key, x in faster.items() if key not in kept})
+        config = config.changed({key: x for key, x in faster.items() if key not in kept})
     wide_step = seconds_per_step(config, layout) if effort > 1 else step
     fits = min(MOST_FITS, FIT_SHARE * effort * USUAL_RUN * step / wide_step)
     lengths = {"dynamics.epochs": fits, "judge.epochs": min(fits, fits**0.5)}
-    config = config.override(
+    config = config.changed(
         {key: math.ceil(x * usual[key]) for key, x in lengths.items() if key not in kept}
     )
     after = (verdict + refining * min(1, effort)) * (wide_step / step) ** 0.5
@@ -103,18 +98,18 @@ def sized(
 
 def deadline_of(run: Run, began: float) -> float | None:
     """On the monotonic clock. Stages that an earlier process finished have used their share."""
-    if run.config.minutes is None or "sac.epochs" in run.chosen:  # which ends when it is done
+    if not run.config.minutes or "sac.epochs" in run.chosen:  # which ends when it is done
         return None
     names = [x for stage in METRICS_FILES for x in (stage, f"{stage}-checkpoint") if x != "policy"]
-    done = [x for x in (*names, "candidates") if run.path(x).exists() and not run.record["reused"]]
+    done = [x for x in (*names, "candidates") if run.has(x) and not run.record["reused"]]
     return began + 60 * run.config.minutes - sum(run.info(x)[-1]["seconds"] for x in done)
 
 
-def give_the_policy_the_rest(run: Run, deadline: float, make_learner: Callable[[], Any]) -> None:
-    timing = run.record["timing"]
+def give_the_policy_the_rest(stages: Stages, make_learner: Callable[[], Any]) -> None:
+    run, deadline, timing = stages.run, stages.deadline or 0.0, stages.run.record["timing"]
     if "policy_epoch" in timing:
         return
-    with using(engine_of(run)), torch.device(run.config.device):
+    with stages.making("timing"):
         began, learner = time.perf_counter(), make_learner()
         learner.run_epoch(0)
         first = time.perf_counter() - began  # with all that is set up once
@@ -122,6 +117,5 @@ def give_the_policy_the_rest(run: Run, deadline: float, make_learner: Callable[[
         again = partial(learner.run_epoch, min(1, learner.epochs - 1))
         epoch = statistics.median(timed(again) for _ in range(min(count, MOST_TIMED_EPOCHS)))
     left = deadline - time.monotonic() - timing["after_the_policy"] - (first - epoch)
-    run.record["settings"]["sac.epochs"] = max(len(run.config.sac.reach), int(left / epoch))
-    run.note("timing", timing | {"policy_epoch": epoch})
-    del run.config  # it is read anew
+    epochs = {"sac.epochs": max(len(run.config.sac.reach), int(left / epoch))}
+    run.note(settings=run.record["settings"] | epochs, timing=timing | {"policy_epoch": epoch})

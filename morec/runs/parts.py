@@ -1,156 +1,147 @@
-"""The parts that a run hands to Algorithm 1: the recipe's learners, each stored as it ends."""
+"""Loads a run's fitted parts. Which class holds one follows from its arrays."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from morec.config import DynamicsConfig
-from morec.fast.beside import beside
-from morec.fast.distill import DistilledReward, Distilling, student_of
-from morec.fast.mobile import penalty_with
-from morec.fast.mode import running
-from morec.paper.algorithm import Parts
+from morec.errors import MorecError
 from morec.paper.buffer import Rows
-from morec.paper.engine import using
-from morec.paper.training import reseed
-from morec.recipe import assembly
-from morec.recipe.calibration import CalibratedReward
-from morec.recipe.clone import residual
-from morec.recipe.fitting import QuickLearner
+from morec.paper.dynamics import Ensemble
+from morec.paper.nets import MLP
+from morec.paper.reward import DynamicsReward
+from morec.paper.sac import Actor
+from morec.recipe.clone import Clone, clone_policy
+from morec.recipe.ensemble import LinearEnsemble
+from morec.recipe.history import WindowMLP
 from morec.recipe.model import Model
-from morec.recipe.problem import Problem
-from morec.recipe.reward import ModelAwareLearner
-from morec.recipe.soft_stop import Usual
-from morec.recipe.terminals import learn_termination
-from morec.runs import carry_on, minutes, problem
+from morec.recipe.reward import ResidualReward
+from morec.runs import known
 from morec.runs.folder import Run
-from morec.runs.sample import Split, layout_of
-from morec.runs.stages import Stages, arrays_of, engine_of
+from morec.runs.formats import Arrays
+from morec.runs.policy import candidate_arrays, delivered_arrays
+from morec.runs.sample import layout_of, load_sample, on_device
+from morec.runs.stages import restore
+from morec.settings import ModelSettings
 
-MOST_TERMINAL_ROWS = 20_000
+
+def _model(run: Run, ensemble: Any, elites: int) -> Model:
+    device = torch.get_default_device()
+    return Model.of(ensemble, layout_of(run), elites, lambda: load_sample(run, "rows", device)[:])
 
 
-class RunParts(Parts):
-    """A stage that the folder already holds is loaded instead of learned."""
+def _fitted_model(run: Run, name: str, settings: ModelSettings) -> Model:
+    layout, arrays = layout_of(run), run.load(name)
+    ensemble: nn.Module
+    if "low" in arrays:
+        ensemble = LinearEnsemble(layout, settings)
+    else:
+        ensemble = Ensemble(layout.obs_dim, layout.action_dim, settings)
+    return _model(run, restore(ensemble, run, name, arrays).requires_grad_(False), settings.elites)
 
-    def __init__(self, run: Run, split: Split, stages: Stages) -> None:
-        super().__init__(split.everything, run.config)
-        self.run, self.split, self.stages = run, (split.train, split.held_out), stages
 
-    def learn(self, stage: str, make_learner: Callable[[], Any]) -> Any:
-        """The clone, the judge's ensemble and the rules for ends, which the paper has none of, are
-        fitted along the way."""
-        if stage == "policy":
-            with self._meanwhile(self._fit_clone):
-                self._fit_termination("termination", problem.load_model)
-            with self._meanwhile(self._fit_judge):
-                if self.stages.deadline is not None:
-                    minutes.give_the_policy_the_rest(self.run, self.stages.deadline, make_learner)
-                    self.config = self.run.config
-                self.stages.run(stage, make_learner, stored_as="candidates")
-            return problem.load_candidates(self.run)[-1]
-        with self._meanwhile(self._fit_clone) if stage == "reward" else nullcontext():
-            self.stages.run(stage, make_learner)
-        with torch.device(self.config.device):
-            if stage == "dynamics":
-                self.model = problem.load_model(self.run)
-                return self.model
-            return problem.load_dynamics_reward(self.run, self.model)
+def load_model(run: Run) -> Model:
+    if (own := known.function_of(run, "model")) is None:
+        return _fitted_model(run, "dynamics", run.config.dynamics)
+    if run.config.logs.step > 1 or len(run.units.hidden):
+        raise MorecError(f"{run.folder} has a --step or hidden columns, so it needs its own model.")
+    ensemble = known.OwnEnsemble(own, run.units, layout_of(run), run.data.state_count)
+    s, a, *_ = load_sample(run, "held_out")[:1]
+    return _model(run, ensemble, len(ensemble(s, a, slice(None))[0]))
 
-    def _meanwhile(self, job: Callable[[], None]) -> AbstractContextManager[None]:
-        if self.run.machine.side_by_side:  # a forked copy could not reach the user's callbacks
-            return beside(job, fork=not self.stages.callbacks)
-        job()
-        return nullcontext()
 
-    def model_learner(self) -> nn.Module:
-        return self._ensemble_learner("dynamics", self.config.dynamics)
+def load_judge_model(run: Run) -> Model:
+    """For format 1, the members that made no rollouts, or all of them where there are no such."""
+    if run.format_version > 1:
+        return _fitted_model(run, "judge", run.config.judge.ensemble)
+    members, elites = run.config.dynamics.members, run.config.dynamics.elites
+    return replace(load_model(run), elites=slice(elites % members, members))
 
-    def _ensemble_learner(self, stage: str, settings: DynamicsConfig) -> nn.Module:
-        scale = problem.error_scale(self.run, self.data.table.device, self.config.recipe == "paper")
-        learner = QuickLearner(Model(layout_of(self.run), settings), *self.split, settings, scale)
-        carry_on.ensemble(self.run, stage, learner)
-        return learner
 
-    def reward_learner(self, model: Model) -> nn.Module:
-        config = self.config
-        learner = ModelAwareLearner(model, *self.split, config.reward, config.rollout.draws)
-        carry_on.discriminator(self.run, learner)
-        return learner
+def load_reward(run: Run, model: Model | None = None) -> Any:
+    """The dynamics reward, if the run has a filter or is given a reward."""
+    if (own := known.OnTensors.of(run, "dynamics_reward")) or not run.config.filter:
+        return own
+    layout, arrays, settings = layout_of(run), run.load("reward"), run.config.reward
+    if "slope" in arrays:
+        return restore(ResidualReward(model or load_model(run), settings), run, "reward", arrays)
+    return restore(
+        DynamicsReward(layout.obs_dim, layout.action_dim, settings), run, "reward", arrays
+    )
 
-    @contextmanager
-    def _fitting(self, name: str) -> Iterator[None]:
-        """For a fit that is too short to repay compiling, or a checkpoint."""
-        reseed(self.config.seed, name)
-        with torch.device(self.config.device), running(), using(engine_of(self.run)):
-            yield
 
-    def _fit_clone(self) -> None:
-        if not self.run.path("clone").exists():
-            with self._fitting("clone"):
-                self.run.save("clone", arrays_of(problem.fit_clone(self.run, *self.split)))
-
-    def _fit_judge(self) -> None:
-        settings = problem.judge_settings(self.config)
-        self.stages.run("judge", partial(self._ensemble_learner, "judge", settings))
-        # A rule of its own, in whose errors no policy has practised.
-        self._fit_termination("judge-termination", problem.load_judge_model)
-
-    def _fit_termination(self, name: str, load: Callable[[Run], Model]) -> None:
-        run = self.run
-        unknown = not run.data.task and not {"reward_fn", "termination_fn"} <= set(run.needs)
-        if run.data.terminals and unknown and not run.path(name).exists():
-            with self._fitting(name):
-                run.save(name, *self._termination_rule(load(run)))
-
-    def _termination_rule(self, model: Model) -> tuple[Any, dict[str, float]]:
-        """Its weights and its accuracy. A terminal row that lacks its s' takes the model's."""
-        rows, about, readings = self.data, self.run.data.about, self.run.data.obs_dim
-        last = rows.table[:, -1] > 0
-        fitted = torch.ones_like(last).index_fill(0, self.split[1].index, False)
-        fitted |= ~(fitted & last).any() & last  # the only ends cannot be spared
-        ends = rows.subset(fitted & last).spread(MOST_TERMINAL_ROWS)
-        unknown = (ends.s_next == ends.s)[:, :readings].all(dim=1, keepdim=True)
-        ends = ends._replace(s_next=ends.s_next.where(~unknown, model.predict(ends.s, ends.a)))
-        rule = learn_termination(
-            rows.subset(fitted),
-            Rows(ends.pack(), rows.obs_dim),
-            float(last.float().mean()),
-            self.config.judge.clone_steps * 3 // 4,
-            readings - len(about.set_point) if about.has_objective else None,
+def required_reward(run: Run, model: Model | None = None) -> Any:
+    if (reward := load_reward(run, model)) is None:
+        raise MorecError(
+            f"{run.folder} was trained without the filter, so it has no dynamics reward. Use a "
+            "run trained without --no-filter and --plain."
         )
-        held_out = self.split[1][:]
-        right = (rule(held_out.s_next)[0] > 0.5) == (held_out.terminal > 0)
-        return arrays_of(rule), {
-            "termination_accuracy": float(right.float().mean()),
-            "termination_recall": float((rule(ends.s_next)[0] > 0.5).float().mean()),
-        }
+    return reward
 
-    def world_of(self, model: Model, r_d: Any) -> tuple[Problem, Usual, DistilledReward | None]:
-        """The problem, what is usual for the model and the reward, and the reward's student."""
-        config, setting = self.config, problem.make_problem(self.run, self.data)
-        world = assembly.filtered_model(setting, model, r_d, config)
-        usual, distilled = Usual.on(setting.held_out, model, world), config.speed.distill
-        distilled &= isinstance(r_d, CalibratedReward)
-        return setting, usual, student_of(r_d, model, config.rollout.draws) if distilled else None
 
-    def policy_learner(self, model: Model, r_d: Any) -> nn.Module:
-        run, config = self.run, self.config
-        clone, (setting, usual, student) = problem.load_clone(run), self.world_of(model, r_d)
-        anchor = carry_on.anchor(run, clone)
-        penalty = penalty_with(config.speed.mobile_draws)
-        reseed(config.seed, "policy")  # so that runs with and without the filter start alike
-        score = student or r_d
-        learner = assembly.policy_learner(setting, model, score, anchor, usual, config, penalty)
-        run.note("measured", {
-            "model_error": usual.disagreement.relative_error,
-            "disagreement": float(usual.disagreement.median),
-            "action_spread": residual(clone, setting.held_out).tolist(),
-            "stop_value": learner.poor.floor(config.sac.gamma, config.rollout.stop_value),
-            "candidates": [ties._asdict() for ties in learner.ties],
-        })  # fmt: skip
-        return learner if student is None else Distilling(learner, student)
+def new_actor(run: Run, is_clone: bool = False) -> Actor:
+    layout = layout_of(run)._replace(history=run.config.logs.history)
+    gaussian = WindowMLP(layout.obs_dim, run.config.sac.hidden, layout.action_dim)
+    return Clone(gaussian) if is_clone else Actor(gaussian)
+
+
+def _actor(run: Run, arrays: Arrays, is_clone: bool = False) -> Actor:
+    return restore(new_actor(run, is_clone), run, "policy", arrays).requires_grad_(False)
+
+
+def load_actor(run: Run) -> Actor:
+    """The delivered policy."""
+    return _actor(run, *delivered_arrays(run))
+
+
+def load_candidates(run: Run) -> list[Actor]:
+    return [_actor(run, arrays) for arrays in candidate_arrays(run)]
+
+
+def fit_clone(run: Run, train: Rows, held_out: Rows) -> Actor:
+    """A clone that read past actions would copy the logs' integral, and ours would be a second."""
+    config, layout = run.config, layout_of(run)._replace(history=run.config.logs.history)
+    clone = new_actor(run, is_clone=True)
+    if run.has("previous-clone"):
+        restore(clone, run, "previous-clone")
+    steps, choices = config.judge.clone_steps, run.units.choices
+    past = np.reshape(np.array(layout.past_actions, int), (-1, layout.action_dim))
+    continuous = ~run.units.discrete @ run.units.spread > 0
+    unread = past[:, continuous].ravel().tolist() if config.logs.integral else []
+    return clone_policy(clone, train, held_out[:], steps, unread, choices)
+
+
+def load_clone(run: Run) -> Actor:
+    if run.format_version == 1:
+        return fit_clone(run, load_sample(run, "rows"), load_sample(run, "held_out"))
+    return _actor(run, run.load("clone"), is_clone=True)
+
+
+def own_scales(run: Run, device: torch.device) -> Tensor:
+    """From standard units to the data's own, for each column of (s', r)."""
+    layout, units = layout_of(run), run.units
+    scale = np.concatenate([units.obs_scale, np.ones(layout.obs_dim - layout.reading_dim)])
+    return on_device(np.append(scale, units.reward_scale), device)
+
+
+def error_weights(run: Run, device: torch.device, in_own_units: bool) -> Tensor:
+    """Of each column of (s', r) in the model's held-out error."""
+    scale = own_scales(run, device)
+    scale = scale if in_own_units and run.data.task else torch.ones_like(scale)
+    reward_is_known = run.data.about.has_objective or "reward_fn" in run.needs
+    scale[-1] *= not reward_is_known
+    return scale
+
+
+class FirstTerminationRule(nn.Module):
+    """Format 1's: whether (s, a, s') ends an episode. It ignores s' if the last rows lacked it."""
+
+    def __init__(self, obs_dim: int, action_dim: int) -> None:
+        super().__init__()
+        self.net = MLP([2 * obs_dim + action_dim, 128, 128, 1]).requires_grad_(False)
+        self.sees_next = nn.Buffer(torch.ones(()))
+
+    def forward(self, s: Tensor, a: Tensor, s_next: Tensor) -> Tensor:
+        return self.net(torch.cat([s, a, self.sees_next * s_next], dim=-1)).squeeze(-1) > 0

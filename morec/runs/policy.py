@@ -1,17 +1,17 @@
 """A trained policy in the data's own units. It runs on numpy alone."""
 
-import os
-from collections.abc import Mapping
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from morec.data.columns import needs_float64
+from morec.data.units import Units
 from morec.errors import MorecError
-from morec.plant.controller import Controller
-from morec.plant.laws import covered_range, law_of
-from morec.progress import say
 from morec.runs.folder import Run
+from morec.runs.formats import Arrays
+
+ROOM = 0.05  # of a column's logged range, on either side, before a reading raises the flag
 
 
 def checked_rows(values: Any, width: int, what: str, finite: bool = True) -> np.ndarray:
@@ -27,6 +27,64 @@ def checked_rows(values: Any, width: int, what: str, finite: bool = True) -> np.
     return array
 
 
+def any_of(xp: Any, flags: Any) -> Any:
+    return xp.amax(xp.astype(flags, np.float64), axis=-1, keepdims=True) > 0
+
+
+@dataclass(frozen=True)
+class Network:
+    """Its functions take a namespace `xp`: numpy, or one that records a graph to export.
+
+    All is in float64, so that a large offset costs no precision.
+    """
+
+    layers: Sequence[tuple[np.ndarray, np.ndarray]]
+    units: Units
+    history: int
+    covered: np.ndarray  # (2, readings), the range in which a reading raises no flag
+    net_type: Any = np.float64
+
+    @staticmethod
+    def of(run: Run, actor: Arrays) -> "Network":
+        try:
+            layers = [
+                (actor[f"gaussian.net.weights.{i}"], actor[f"gaussian.net.biases.{i}"][0])
+                for i in range(len(actor) // 2)
+            ]
+            weight, bias = layers[-1]  # its second half is the spread, for exploring
+        except (KeyError, IndexError) as error:
+            raise run.damaged("policy.safetensors", "it holds no policy") from error
+        units, history, count = run.units, run.config.logs.history, run.units.action_width
+        if (len(layers[0][0]) + count, len(bias)) != (
+            history * (run.data.obs_dim + count),
+            2 * count,
+        ):
+            raise run.damaged("policy.safetensors", "its arrays do not fit config.json")
+        low, high = np.array(run.data.observed, np.float64)
+        room = ROOM * (high - low) + 1e-6 * np.maximum(abs(low), abs(high))
+        room[[*units.hidden, *run.data.about.clock]] = 1e300  # any finite value will do
+        layers[-1] = weight[:, :count], bias[:count]
+        return Network(layers, units, history, np.array([low - room, high + room]))
+
+    def net(self, xp: Any, x: Any) -> Any:
+        x = xp.astype(x, self.net_type)
+        for index, (weight, bias) in enumerate(self.layers):
+            x = (xp.maximum(x, 0.0) if index else x) @ weight + bias
+        return xp.astype(x, np.float64)
+
+    def stateless(self, xp: Any, window: Any) -> Any:
+        output = self.net(xp, self.units.windows(xp, window, self.history))
+        squashed, choice = xp.tanh(output), np.zeros(self.units.action_width)
+        for columns in self.units.choices:  # tanh would round their large outputs into ties
+            choice[columns] = 1
+        mixed = squashed * (1 - choice) + output * choice if choice.any() else squashed
+        return self.units.own_actions(mixed, xp)
+
+    def outside(self, xp: Any, reading: Any) -> Any:
+        """(..., 1): whether any value is missing, or outside what the logs covered."""
+        return any_of(xp, ~((reading >= self.covered[0]) & (reading <= self.covered[1])))
+
+
 class Policy:
     """`policy(observations) -> actions`, for one row or many. It is deterministic.
 
@@ -34,39 +92,23 @@ class Policy:
     newest first; `controller()` keeps that window for you.
     """
 
-    def __init__(self, actor: Mapping[str, np.ndarray], run: Run, is_clone: bool = False) -> None:
-        logs = run.config.logs
-        self.history, self.step = logs.history, logs.step
-        layers = [
-            (actor[f"gaussian.net.weights.{i}"], actor[f"gaussian.net.biases.{i}"][0])
-            for i in range(len(actor) // 2)
-        ]
-        weight, bias = layers[-1]  # its second half is the spread, for exploring
-        layers[-1] = weight[:, : len(bias) // 2], bias[: len(bias) // 2]
-        law = law_of(run).for_clone() if is_clone else law_of(run)
-        self._data, self._has_memory = run.data, logs.has_memory
+    def __init__(self, run: Run, actor: Arrays) -> None:
+        self.history, self.step = run.config.logs.history, run.config.logs.step
+        self.data, self.network = run.data, Network.of(run, actor)
         self.reads_clock = bool(run.data.about.clock)
-        self._controller = Controller(
-            layers, run.units, logs.history, logs.step, law, covered_range(run)
-        )
 
-    def __call__(self, observations: Any) -> np.ndarray:
-        if self._has_memory:
-            raise MorecError(
-                "With --max-move, --min-dwell or --integral, an action depends on earlier ones. "
-                "Call act = policy.controller(last_action) once, and act(reading) on every row."
-            )
-        units = self._controller.units
-        width, observations = units.window_width(self.history), self._data.with_clock(observations)
-        actions = self._controller.stateless(np, checked_rows(observations, width, "observations"))
+    def __call__(self, observations: Any, hour: Any = None) -> np.ndarray:
+        units, observations = self.network.units, self.data.with_clock(observations, hour)
+        rows = checked_rows(observations, units.window_width(self.history), "observations")
+        actions = self.network.stateless(np, rows)
         whole = all(own and all(x % 1 == 0 for x in own) for own in units.all_levels)
         return actions.astype(np.int64) if whole else actions
 
     def outside_logs(self, readings: Any) -> np.ndarray:
         """For each reading, whether a value is missing or lies outside what the logs covered."""
-        readings = self._data.with_clock(readings)
-        rows = checked_rows(readings, self._data.obs_dim, "readings", finite=False)
-        return self._controller.outside(np, rows)[..., 0]
+        readings = self.data.with_clock(readings, hour=0)
+        rows = checked_rows(readings, self.data.obs_dim, "readings", finite=False)
+        return self.network.outside(np, rows)[..., 0]
 
     def controller(self, last_action: Any = None) -> "Running":
         """`act(reading) -> action`, to call once per logged row of one episode.
@@ -81,125 +123,79 @@ class Running:
     """A policy at work. After each call, `outside_logs` holds that reading's flag."""
 
     def __init__(self, policy: Policy, last_action: Any) -> None:
-        units = policy._controller.units
-        self._policy, self._calls, self._known = policy, 0, last_action is not None
-        self._action = (units.action_low + units.action_high) / 2
-        if self._known:
-            self._action = checked_rows(last_action, len(self._action), "last action")
-        self._reading = self._memory = self._asked = np.empty(0)
-        self._before, self._rows_held = self._action, np.zeros(())  # of what was really applied
-        # The exported memory is float32, and an integral would sum the differences.
-        self._kept_as = (
-            np.float64 if needs_float64(units.action_low, units.action_high) else np.float32
-        )
+        units = policy.network.units
+        self.policy, self.calls, self.knows_last = policy, 0, last_action is not None
+        self.action = (units.action_low + units.action_high) / 2
+        if self.knows_last:
+            self.action = checked_rows(last_action, len(self.action), "last action")
+        self.memory = self.asked = np.empty(0)
         self.outside_logs: Any = False
 
     def __call__(self, reading: Any, applied: Any = None, hour: Any = None) -> np.ndarray:
         """`applied` is the action that was really applied since the last call. `hour` is the time
-        of day, from 0 to 24, for a policy that can read it."""
-        policy, controller = self._policy, self._policy._controller
-        reading, stateless = policy._data.with_clock(reading, hour), not policy._has_memory
-        reading = checked_rows(reading, policy._data.obs_dim, "readings", finite=stateless).copy()
+        of day, from 0 to 24, which a policy that reads it needs."""
+        data = self.policy.data
+        reading = checked_rows(data.with_clock(reading, hour), data.obs_dim, "readings", False)
+        rows = reading.shape[:-1]
         if applied is not None:
-            self._action, self._known = (
-                checked_rows(applied, self._action.shape[-1], "applied actions"),
-                True,
-            )
-        if self._calls == 0:
-            self._begin(reading)
-        elif reading.shape != self._reading.shape:
-            raise MorecError(
-                f"This controller began with readings of shape {self._reading.shape}, not "
-                f"{reading.shape}. Make a new one."
-            )
-        else:
-            real = self._asked if applied is None else self._action
-            self._rows_held = np.where(np.isclose(real, self._before), self._rows_held + 1, 1)
-            self._before = real
-            if applied is not None:
-                self._remember(real)
-        if not stateless:
-            self._asked, memory, flag = controller.advance(np, reading, self._memory)
-            self._memory = memory.astype(self._kept_as).astype(np.float64)
-        else:
-            flag = controller.outside(np, reading)
-            if self._calls % policy.step == 0:
-                self._asked = policy(np.concatenate([reading, self._memory], axis=-1))
-                window = np.concatenate([reading, self._asked, self._memory], axis=-1)
-                self._memory = window[..., : self._memory.shape[-1]]
-        self._calls, self._reading, self.outside_logs = self._calls + 1, reading, flag[..., 0][()]
-        return self._asked.copy()
-
-    def _remember(self, action: np.ndarray) -> None:
-        """Put this in place of the last action that was asked for."""
-        controller, count = self._policy._controller, action.shape[-1]
-        newest = len(controller.units.obs_mean)  # where a window of the past holds its last action
-        if self._policy._has_memory:
-            self._memory[..., :count], self._memory[..., count] = action, 1
-            discrete, to_go = (
-                np.flatnonzero(controller.units.discrete),
-                self._memory[..., count + 2],
-            )
-            for i, choice in zip(discrete, controller.law.choices, strict=True):
-                done = (self._rows_held[..., i] + to_go) // controller.step
-                self._memory[..., count + 3 + i] = np.maximum(choice.dwell - done, 0)
-            newest, action = newest + 2 * count + 3, controller.units.actions(action)
-        if controller.history > 1:
-            self._memory[..., newest : newest + action.shape[-1]] = action
-
-    def _begin(self, reading: np.ndarray) -> None:
-        controller, rows, count = (
-            self._policy._controller,
-            reading.shape[:-1],
-            self._action.shape[-1],
-        )
-        if self._action.ndim > 1 and self._action.shape[:-1] != rows:
+            self.action = checked_rows(applied, self.action.shape[-1], "applied actions")
+            self.knows_last = True
+        if self.action.ndim > 1 and self.action.shape[:-1] != rows:
             raise MorecError("Give one last action, or one for each row of the readings.")
-        self._action = np.broadcast_to(self._action, (*rows, count))
-        pair = np.concatenate([reading, self._action], axis=-1)
-        self._memory = np.tile(pair, controller.history - 1)
-        if self._policy._has_memory:
-            rest = np.zeros((*rows, 3 + count + controller.past_width))
-            rest[..., 0] = self._known
-            self._memory = np.concatenate([self._action, rest], axis=-1)
+        if self.calls and rows != self.asked.shape[:-1]:
+            raise MorecError(
+                f"This controller began with {self.asked.shape[:-1]} rows of readings, not {rows}. "
+                "Make a new one."
+            )
+        self.action = np.broadcast_to(self.action, (*rows, self.action.shape[-1]))
+        self.outside_logs = self.advance(reading, applied is not None)[..., 0][()]
+        self.calls += 1
+        return self.asked.copy()
+
+    def advance(self, reading: np.ndarray, is_applied: bool) -> np.ndarray:
+        """Sets `asked` and `memory`, and returns the flag."""
+        policy, width = self.policy, checked_rows(reading, reading.shape[-1], "readings").shape[-1]
+        if self.calls == 0:
+            self.memory = np.tile(np.concatenate([reading, self.action], -1), policy.history - 1)
+        elif is_applied and policy.history > 1:
+            self.memory[..., width : width + self.action.shape[-1]] = self.action
+        if self.calls % policy.step == 0:
+            self.asked = policy(np.concatenate([reading, self.memory], axis=-1))
+            window = np.concatenate([reading, self.asked, self.memory], axis=-1)
+            self.memory = window[..., : self.memory.shape[-1]]
+        return policy.network.outside(np, reading)
 
 
-def actor_arrays(run: Run) -> dict[str, np.ndarray]:
-    """The delivered policy's weights; of an unfinished run, those of its last checkpoint."""
-    unjudged = [x for x in ("policy-checkpoint", "candidates") if run.path(x).exists()]
-    if run.path("policy").exists() or run.finished or not unjudged:
-        return run.load("policy")
-    say(f"{run.folder} is unfinished: this is the policy of its last checkpoint.")
-    if unjudged == ["candidates"]:
-        return candidate_arrays(run)[-1]
+def delivered_arrays(run: Run) -> tuple[Arrays, bool]:
+    """The delivered policy's weights, or an unfinished run's latest, and whether it is a clone."""
+    if run.finished or run.has("verdict"):
+        return run.load("policy"), run.verdict["delivered"] == "clone"
+    if run.has("candidates") or run.has("policy"):
+        return candidate_arrays(run)[-1], False
+    if not run.has("policy-checkpoint"):
+        raise MorecError(f"{run.folder} has no policy yet. {run.how_to_go_on}")
     prefix, arrays = "sac.actor.", run.load("policy-checkpoint")
-    return {key.partition(prefix)[2]: x for key, x in arrays.items() if prefix in key}
+    return {key.partition(prefix)[2]: x for key, x in arrays.items() if prefix in key}, False
 
 
-def candidate_arrays(run: Run) -> list[dict[str, np.ndarray]]:
+def candidate_arrays(run: Run) -> list[Arrays]:
     """Each learned policy's weights, from the most cautious. A previous run's comes last."""
-    candidates: dict[int, dict[str, np.ndarray]] = {}
-    for key, array in run.load("candidates").items():
-        index, _, name = key.partition(".")
+    candidates: dict[int, Arrays] = {}
+    for key, array in run.load("policy" if run.format_version == 1 else "candidates").items():
+        index, _, name = (key if key[0].isdigit() else f"0.{key}").partition(".")
         candidates.setdefault(int(index), {})[name] = array
-    further = [run.load(name) for name in ("refine", "previous") if run.path(name).exists()]
+    further = [run.load(name) for name in ("refine", "previous") if run.has(name)]
     return [candidates[index] for index in sorted(candidates)] + further
 
 
-def load_policy(folder: str | os.PathLike[str], candidate: int | str | None = None) -> Policy:
-    """The policy that a run delivered, or its candidate of this number from 1, or its "clone"."""
-    run = Run(folder)
-    run.record  # noqa: B018 (a folder that is no run says so first)
-    has_clone = run.path("clone").exists()
-    try:
-        if candidate is None:
-            return Policy(actor_arrays(run), run, run.delivers_clone)
-        if candidate == "clone" and has_clone:
-            return Policy(run.load("clone"), run, is_clone=True)
-        numbered = {str(i): x for i, x in enumerate(candidate_arrays(run), start=1)}
-        if str(candidate) in numbered:
-            return Policy(numbered[str(candidate)], run)
-    except (KeyError, IndexError) as error:
-        raise run.damaged("policy.safetensors", "it holds no policy") from error
-    choices = ", ".join([*numbered, *['"clone"'] * has_clone])
-    raise MorecError(f"{run.folder} has no candidate {candidate!r}. Choose one of {choices}.")
+def chosen_arrays(run: Run, candidate: int | str | None) -> tuple[Arrays, bool]:
+    """As `delivered_arrays`, or those of the candidate of this number from 1, or the "clone"."""
+    if candidate is None:
+        return delivered_arrays(run)
+    if candidate == "clone" and run.format_version > 1:
+        return run.load("clone"), True
+    numbered = {str(i): x for i, x in enumerate(candidate_arrays(run), start=1)}
+    if str(candidate) not in numbered:
+        choices = ", ".join([*numbered, *['"clone"'] * run.has("clone")])
+        raise MorecError(f"{run.folder} has no candidate {candidate!r}. Choose one of {choices}.")
+    return numbered[str(candidate)], False

@@ -12,6 +12,9 @@ from morec.data.columns import on_the_dial
 from morec.data.transitions import Transitions
 from morec.errors import MorecError
 
+SHORTEST_HORIZON, LONGEST_HORIZON = 20, 1000  # control steps of an episode that is judged
+RATE_TOLERANCE = 1.2  # between the intervals of logs of one system
+
 
 class _Record:
     @classmethod
@@ -75,19 +78,54 @@ class DataRecord(_Record):
         return named or [f"observation_{i}" for i in range(self.obs_dim)]
 
     def with_clock(self, readings: Any, hour: Any = None) -> Any:
-        """Readings that lack the time of day get this one, or the zeros that mean "not known"."""
-        clock = self.about.clock
+        """Where the time of day is read, readings that lack it get this hour's sine and cosine.
+
+        Two values that name no hour become NaN, as any missing reading is.
+        """
+        if not (clock := self.about.clock):
+            return readings
         try:
-            rows, dial = (
-                np.asarray(readings, np.float64),
-                on_the_dial(np.nan if hour is None else hour),
-            )
-            if clock and rows.shape[-1:] == (self.obs_dim - len(clock),):
-                dial = np.broadcast_to(dial, (*rows.shape[:-1], len(clock)))
-                return np.concatenate([rows[..., : clock[0]], dial, rows[..., clock[0] :]], axis=-1)
+            rows = np.array(readings, np.float64)
+            lacks = rows.shape[-1:] == (self.obs_dim - len(clock),)
+            if lacks and hour is not None:
+                dial = np.broadcast_to(on_the_dial(hour), (*rows.shape[:-1], len(clock)))
+                rows = np.concatenate([rows[..., : clock[0]], dial, rows[..., clock[0] :]], axis=-1)
         except (TypeError, ValueError) as error:
             raise MorecError("The readings and the hour must be numbers, row for row.") from error
-        return readings
+        if lacks and hour is None:
+            raise MorecError("This run reads the time of day. Give hour=, from 0 to 24.")
+        if rows.ndim and rows.shape[-1] >= self.obs_dim:
+            rows[..., clock] = np.where(off_the_dial(rows, clock[0]), np.nan, rows[..., clock])
+        return rows
+
+    def check_same_system(self, other: "DataRecord", ours: object, advice: str) -> None:
+        """Refuse other logs whose columns or rate are not these, which `ours` names."""
+        sizes = [(x.obs_dim - len(x.about.clock), x.action_dim) for x in (self, other)]
+        if sizes[0] != sizes[1]:
+            raise MorecError(
+                "{} has {} observations and {} actions, but {} has {} and {}. {}".format(
+                    ours, *sizes[0], other.name, *sizes[1], advice
+                )
+            )
+        self.check_columns(other.columns, other.about.interval, f"{other.name} and {ours}", advice)
+
+    def check_columns(
+        self, names: list[str], interval: float | None, both: str, advice: str
+    ) -> None:
+        if names and self.columns and names != self.columns:
+            raise MorecError(
+                f"{both} have other columns: {', '.join(names)}, and {', '.join(self.columns)}. "
+                + advice
+            )
+        rates = interval or 0, self.about.interval or 0
+        if all(rates) and max(rates) > RATE_TOLERANCE * min(rates):
+            raise MorecError(f"{both} have rows {rates[0]:g} and {rates[1]:g} apart. {advice}")
+
+    @property
+    def columns(self) -> list[str]:
+        """A table's readings and actions, without the time of day."""
+        readings = [x for i, x in enumerate(self.reading_names) if i not in self.about.clock]
+        return readings + self.action_names if self.about.state else []
 
     @property
     def state_count(self) -> int:
@@ -98,11 +136,18 @@ class DataRecord(_Record):
         return self.about.action or [f"action_{i}" for i in range(self.action_dim)]
 
 
+def off_the_dial(readings: Any, first: int) -> Any:
+    """(..., 1): whether this column and the next are no sine and cosine."""
+    sine, cosine = readings[..., first : first + 1], readings[..., first + 1 : first + 2]
+    return ~(abs(sine * sine + cosine * cosine - 1) < 0.5)
+
+
 def checksum_of(data: Transitions) -> str:
     """It covers what the rows mean, too."""
     # Arrays' discrete actions follow from their type, and earlier releases did not note them.
     about = {key: x for key, x in data.about.items() if key != "discrete" or "state" in data.about}
     about.pop("table", None)  # other flags may read the same rows
+    about.pop("action_limits", None)  # nor did they note these
     meaning = json.dumps([data.checksum, data.task, about], sort_keys=True)
     return hashlib.sha256(meaning.encode()).hexdigest()
 

@@ -13,14 +13,14 @@ from morec.runs.sample import layout_of
 
 
 def standard_rows(
-    run: Run, observations: Any, actions: Any
+    run: Run, observations: Any, actions: Any, hour: Any = None
 ) -> tuple[Tensor, Tensor, tuple[int, ...], bool]:
     """States and actions, the shape of the given rows, and whether those were whole windows.
 
     A single reading is taken to have been steady under its action. Actions keep to their limits.
     """
     data, units, history = run.data, run.units, layout_of(run).history
-    width, observations = units.window_width(history), data.with_clock(observations)
+    width, observations = units.window_width(history), data.with_clock(observations, hour)
     windowed = np.shape(observations)[-1:] == (width,)
     now = checked_rows(observations, width if windowed else data.obs_dim, "observations")
     if data.action_dim == 1 and np.shape(actions) == now.shape[:-1]:
@@ -31,6 +31,11 @@ def standard_rows(
             f"The observations have {now.shape[:-1]} rows, and the actions {taken.shape[:-1]}. "
             "Give each the same number."
         )
+    for levels, x in zip(units.all_levels, np.moveaxis(taken, -1, 0), strict=True):
+        if levels and not np.allclose(x, x.clip(levels[0], levels[-1])):
+            raise MorecError(
+                f"A discrete action lies beyond its levels, {levels}. Give one of them."
+            )
     if not windowed:
         now = np.concatenate([now, *[now, taken] * (history - 1)], axis=-1)
     arrays = units.windows(np, now, history), units.actions(taken).clip(-1, 1)

@@ -10,12 +10,12 @@ from morec.data.transitions import Transitions
 from morec.data.units import BLOCK_ROWS
 from morec.data.windows import Windows
 from morec.errors import MorecError
-from morec.paper.buffer import Batch, Rows
-from morec.paper.training import reseed
+from morec.paper.buffer import STRETCH_ROWS, Batch, Rows
 from morec.recipe.history import Layout
 from morec.recipe.stop_value import POOR_QUANTILE
 from morec.runs.folder import Run
-from morec.runs.formats import LONGEST_HORIZON, SHORTEST_HORIZON
+from morec.runs.records import LONGEST_HORIZON, SHORTEST_HORIZON
+from morec.seeds import seed_for, seeded
 from morec.tasks import EPISODE_STEPS
 
 SAMPLE_ROWS, SAMPLE_STARTS = 50_000, 1000
@@ -49,12 +49,12 @@ def layout_of(run: Run) -> Layout:
     return Layout(data.obs_dim, run.units.action_width, history, len(data.about.set_point))
 
 
-def split_data(run: Run, data: Transitions) -> Split:
+def split_data(run: Run, data: Transitions, device: str = "cpu") -> Split:
     layout, config = layout_of(run), run.config
     windows = Windows(data, run.units, layout.history, config.logs.step)
     first, last = windows.rows()
     width = 2 * layout.obs_dim + layout.action_dim + 2
-    table = torch.empty(len(first), width, device=config.device)
+    table = torch.empty(len(first), width, device=device)
     for row in range(0, len(first), BLOCK_ROWS):
         block = slice(row, row + BLOCK_ROWS)
         table[block] = torch.from_numpy(windows.table(first[block], last[block]))
@@ -65,10 +65,10 @@ def split_data(run: Run, data: Transitions) -> Split:
             "the next observations, or pass --task none if they fail a task's termination rule."
         )
     everything = Rows(table, layout.obs_dim)
-    with torch.random.fork_rng(devices=[]):
-        reseed(0, "split")  # all seeds hold out the same rows, so that they can share a model
+    with seeded(seed_for(0, "split")):  # all seeds hold out the same rows, and can share a model
         usable = everything.subset(torch.from_numpy(known))
-        train, held_out = usable.split_stretches(config.dynamics.holdout, config.logs.step)
+        longest = STRETCH_ROWS * config.logs.step
+        train, held_out = usable.split_stretches(config.dynamics.holdout, longest)
         sample = torch.randperm(len(table))[:SAMPLE_ROWS].numpy()
     return Split(everything, train, held_out, first, sample)
 

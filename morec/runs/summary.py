@@ -1,7 +1,7 @@
 """A verdict in plain words."""
 
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from morec.runs.folder import Run
@@ -27,10 +27,10 @@ def against_the_logs(figures: Mapping[str, Any]) -> str:
     )
 
 
-def reason(figures: Mapping[str, Any], doubts: Sequence[str]) -> str:
+def reason(figures: Mapping[str, Any]) -> str:
     """Why this policy was delivered, and what would make the verdict clearer."""
     is_clone, unknown = figures["delivered"] == "clone", figures["distrusted_share"]
-    if doubts:
+    if doubts := figures["doubts"]:
         clone = ["So the clone of the logged actions is delivered."] * is_clone
         return " ".join(["The data cannot support a conclusion.", *doubts, *clone])
     words = [
@@ -52,7 +52,7 @@ def reason(figures: Mapping[str, Any], doubts: Sequence[str]) -> str:
             f"An estimated {ours:.0%} of its episodes end early, against {logged:.0%} logged."
         )
     if unknown > MUCH_UNKNOWN:
-        words.append(f"The logs do not vouch for {unknown:.0%} of its steps.")
+        words.append(f"{unknown:.0%} of its steps lie outside the support of the logs.")
     if figures["outcome"] != "better":
         words.append("To gain more, log more episodes, and vary the actions more.")
     return " ".join(words)
@@ -61,7 +61,17 @@ def reason(figures: Mapping[str, Any], doubts: Sequence[str]) -> str:
 def outcome_of(run: Run) -> str:
     if not run.finished:
         return "The run is unfinished, so no judge has seen this policy."
-    return OUTCOMES[run.result["outcome"]]
+    return OUTCOMES[run.verdict["outcome"]]
+
+
+def is_unfit(run: Run) -> bool:
+    """Whether its policy should not go to work: it is unjudged, or called worse."""
+    return not run.finished or run.verdict["outcome"] == "worse"
+
+
+def in_steps(result: Mapping[str, Any]) -> str:
+    """The simulator's episodes may be longer than the logs'."""
+    return f" over {result['return_steps']:,.0f} steps" if "return_steps" in result else ""
 
 
 def summary(run: Run) -> list[str]:
@@ -75,6 +85,8 @@ def summary(run: Run) -> list[str]:
     if "return" in result:
         score = result.get("normalized_score")
         scored = "" if score is None else f" (normalized_score {score:.1f})"
-        lines.append(f"In the simulator it returns {number(result['return'])}{scored}.")
+        lines.append(
+            f"In the simulator it returns {number(result['return'])}{in_steps(result)}{scored}."
+        )
     export = f", and then morec export {folder} policy.onnx" * (result["outcome"] == "better")
     return [*lines, f"Next: morec report {folder}{export}"]

@@ -1,32 +1,33 @@
 """`morec diagnose`: how well the dynamics reward knows the simulator's truth."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
 
-from morec.config import given
+from morec.atomic import write_json
 from morec.envs import replayable, true_next_observations
 from morec.errors import MorecError
-from morec.fast import probe
-from morec.fast.distill import gain_kept, student_of
-from morec.fast.engine import FastEngine
-from morec.fast.mode import running
-from morec.paper.engine import using
-from morec.paper.rollout import Policy, TransitionFilter, World, roll_out
+from morec.fast.distill import Student, gain_kept
+from morec.fast.wrappers import in_chunks
+from morec.paper.protocols import Policy, Score
+from morec.paper.rollout import TransitionFilter, World, roll_out
 from morec.progress import progress
-from morec.recipe.assembly import filtered_model
-from morec.recipe.calibration import CalibratedReward
 from morec.recipe.model import Model
-from morec.runs import problem
-from morec.runs.folder import Run
+from morec.runs import parts
+from morec.runs.folder import Folder, Run
 from morec.runs.sample import load_sample
 from morec.runs.stages import repeatably
+from morec.runs.system import System
 
 ROLLOUTS = 100
 HORIZON = 100
+STORED = "diagnosis.json"
 
 
 @dataclass(frozen=True)
@@ -49,23 +50,24 @@ class Trace:
         return float(worst.mean())
 
 
+def can_diagnose(run: Run) -> bool:
+    return bool(run.data.task) and run.config.logs.step == run.config.logs.model_history == 1
+
+
 class Bench:
     """A run's model, or another of its data, and its exact reward, with its task's simulator."""
 
     def __init__(self, run: Run, model: Model | None = None) -> None:
-        config = run.config
-        if run.data.task is None or config.logs.step > 1 or config.logs.model_history != 1:
+        if not can_diagnose(run):
             raise MorecError(
                 f"{run.folder} has no simulator that can be set to its states. diagnose needs a "
                 "task's data without --history or --step; try `morec evaluate`."
             )
-        self.run, self.task, self.rows = run, run.data.task, load_sample(run, "rows")
-        self.model = model or problem.load_model(run)
-        self.reward = problem.load_dynamics_reward(run, self.model)
-        setting = problem.make_problem(run, self.rows)
-        self.filtered = replace(
-            filtered_model(setting, self.model, self.reward, config), select="reward"
-        )
+        self.run, self.rows = run, load_sample(run, "rows")
+        self.model = model or parts.load_model(run)
+        self.reward = parts.required_reward(run, self.model)
+        terminated = System(run).problem(self.rows).terminated
+        self.filtered = self.model.filtered(self.reward, run.config.rollout, terminated)
         self.unfiltered = replace(self.filtered, transition_filter=None)
 
     def trace(self, policy: Policy, starts: Tensor, filtered: bool) -> Trace:
@@ -74,11 +76,11 @@ class Bench:
 
 def mae(run: Run, s_next: Tensor, truth: Tensor) -> Tensor:
     """Mean absolute error over the observation's columns, in the task's units."""
-    return ((s_next - truth) * problem.own_units(run, truth.device).columns[:-1]).abs().mean(dim=-1)
+    return ((s_next - truth) * parts.own_scales(run, truth.device)[:-1]).abs().mean(dim=-1)
 
 
 def trace_of(run: Run, world: World, policy: Policy, starts: Tensor) -> Trace:
-    units, task = run.units, given(run.data.task)
+    units, task = run.units, str(run.data.task)
     rollouts = roll_out(world, policy, starts, HORIZON)
     observations = units.own_observations(rollouts.batch.s.numpy())
     usable = replayable(task, observations)
@@ -89,14 +91,29 @@ def trace_of(run: Run, world: World, policy: Policy, starts: Tensor) -> Trace:
     return Trace(s, a, s_next, truth, mae(run, s_next, truth), origin, depth, usable.mean())
 
 
-def diagnose(run: Run, rollouts: int = ROLLOUTS) -> dict[str, float]:
-    """Figures over model rollouts of a policy cloned from the data, as in the paper."""
+def store_diagnosis(run: Run) -> None:
+    """The command cannot load a user's own model or reward, so their run keeps its figures."""
+    if can_diagnose(run) and run.config.filter:
+        write_json(run.folder / STORED, diagnose(run, 4 * run.config.judge.rollouts))
+
+
+def diagnose(
+    folder: Folder, rollouts: int | None = None, **functions: Callable[..., Any]
+) -> dict[str, float]:
+    """How well a run's dynamics reward knows its task's simulator, as the paper measures it.
+
+    The figures are over model rollouts of a policy cloned from the data, 100 unless given.
+    """
+    run = Run(folder, **functions)
+    if rollouts is None and not run.functions and (run.folder / STORED).exists():
+        return run.read_json(STORED)
+    rollouts = ROLLOUTS if rollouts is None else rollouts
     if rollouts < 2:
         raise MorecError(f"Cannot diagnose on {rollouts} rollouts. Ask for at least 2.")
     with repeatably(run, "diagnose"):
         bench = Bench(run)
         with progress("diagnose", 4) as report:
-            policy, starts = problem.load_clone(run).sample, bench.rows.sample(rollouts).s
+            policy, starts = parts.load_clone(run).sample, bench.rows.sample(rollouts).s
             free = bench.trace(policy, starts, filtered=False)
             report(1)
             figures = ranking(bench.reward, free)
@@ -110,47 +127,48 @@ def diagnose(run: Run, rollouts: int = ROLLOUTS) -> dict[str, float]:
     return {name: float(np.nan_to_num(value)) for name, value in figures.items()}
 
 
-def ranking(reward: CalibratedReward, trace: Trace) -> dict[str, float]:
-    model, true = reward.logits_of(trace.s, trace.a, torch.stack([trace.s_next, trace.truth]))
+@torch.no_grad()
+def scores_of(reward: Score, s: Tensor, a: Tensor, candidates: Tensor) -> Tensor:
+    """In bounded memory: (C, B, S) -> (C, B)."""
+    by_row = in_chunks(
+        lambda s, a, x: reward(s, a, x.transpose(0, 1)).T, s, a, candidates.transpose(0, 1)
+    )
+    return by_row.T
+
+
+def ranking(reward: Score, trace: Trace) -> dict[str, float]:
+    model, true = scores_of(reward, trace.s, trace.a, torch.stack([trace.s_next, trace.truth]))
+    varies = bool(model.max() > model.min())
     return {
-        "pearson": stats.pearsonr(reward.from_logit(model), trace.error).statistic,
-        "spearman": stats.spearmanr(model, trace.error).statistic,
+        "pearson": stats.pearsonr(model.double(), trace.error).statistic if varies else 0.0,
+        "spearman": stats.spearmanr(model, trace.error).statistic if varies else 0.0,
         "true_above_model": float((true > model).float().mean()),
     }
 
 
 def _selection(bench: Bench, trace: Trace, policy: Policy) -> dict[str, float]:
     """One-step errors of several ways to choose, all among the same candidates."""
-    s, a, config, model = trace.s, trace.a, bench.run.config, bench.model
-    candidates = model.guesses(s, a, config.rollout.draws)
-    errors = mae(bench.run, candidates, trace.truth)
-    logits = bench.reward.logits_of(s, a, candidates)
-    scores = bench.reward.from_logit(logits)
-    choice, stopped = TransitionFilter(
-        lambda *_: scores, config.rollout.kappa, config.rollout.min_reward
-    )(s, a, candidates)
-    # The student learns as in training: in the run's precision, on other rollouts than these.
-    student = student_of(bench.reward, model, config.rollout.draws)
-    features = bench.reward.features(s, a, candidates)
-    with running(run_precision(bench.run)), using(FastEngine()):
-        student.refresh(
-            *roll_out(bench.unfiltered, policy, bench.rows.sample(200).s, HORIZON).batch[:2]
-        )
-        with torch.no_grad():
-            imitated = student.student(features)[..., 0]
-    return {
+    s, a, rollout, model = trace.s, trace.a, bench.run.config.rollout, bench.model
+    guesses = partial(model.guesses, draws=rollout.draws)
+    candidates = guesses(s, a)
+    errors, scores = (
+        mae(bench.run, candidates, trace.truth),
+        scores_of(bench.reward, s, a, candidates),
+    )
+    choice, stopped = TransitionFilter.of(lambda *_: scores, rollout)(s, a, candidates)
+    figures = {
         "mae_filtered": float(errors.gather(0, choice[None]).mean()),
         "mae_unfiltered": float(errors.mean()),
         "mae_ensemble_mean": float(mae(bench.run, model.predict(s, a), trace.truth).mean()),
         "mae_best_candidate": float(errors.amin(dim=0).mean()),
         "stopped_share": float(stopped.float().mean()),
-        "distill_reward_gain_kept": float(gain_kept(logits, imitated, logits)),
-        "distill_error_gain_kept": float(gain_kept(-errors, imitated, logits)),
     }
-
-
-def run_precision(run: Run) -> str:
-    """The run's precision, unless this machine would crawl in it."""
-    changes = {"speed.precision": "auto", "speed.compile": False, "device": "cpu"}
-    here = probe.choose(run.config.override(changes)).precision
-    return here if run.machine.precision == "bfloat16" else "float32"
+    if not isinstance(bench.reward, torch.nn.Module):
+        return figures
+    student = Student(bench.reward, guesses, len(candidates))  # it learns on other rollouts
+    student.refresh(*roll_out(bench.unfiltered, policy, bench.rows.sample(200).s, HORIZON)[:2])
+    imitated = scores_of(student, s, a, candidates)
+    return figures | {
+        "distill_reward_gain_kept": float(gain_kept(scores, imitated, scores)),
+        "distill_error_gain_kept": float(gain_kept(-errors, imitated, scores)),
+    }

@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import morec
 from morec.errors import MorecError
+from morec.loading import estimate as estimate_policies
+from morec.loading import policy_of, system_of
 from morec.runs.folder import Run
-from morec.runs.policy import load_policy
+from morec.runs.policy import delivered_arrays
 from morec.scoring.simulate import EPISODES, find_simulator
 from morec.tasks import checked_reference, normalised_score
 
@@ -30,16 +31,21 @@ def evaluate(
     if reference_returns:
         about = replace(data.about, reference_returns=checked_reference(reference_returns))
         data = replace(data, about=about)
-    simulator = find_simulator(data, env or run.config.env)
-    figures: dict[str, Any] = simulator.evaluate(load_policy(run), episodes) if simulator else {}
+    simulator = find_simulator(data, env or run.config.env or None)
+    policy = policy_of(run, *delivered_arrays(run))
+    figures: dict[str, Any] = simulator.evaluate(policy, episodes) if simulator else {}
     if simulator is None or estimate:
-        from morec.runs.judging import verdict_of
-
-        figures |= verdict_of(run)
+        figures = (run.verdict if run.finished else _judged_now(run)) | figures
         if reference := data.about.reference_returns:
             low, high = reference
             figures["estimated_score"] = normalised_score(low, high, figures["estimated_return"])
     if others:
-        found = morec.estimate(run, {str(run.folder): load_policy(run)} | dict(others))
+        found = estimate_policies(run, {str(run.folder): policy} | dict(others))
         figures["policies"] = [{"name": name, **own} for name, own in found.items()]
     return figures
+
+
+def _judged_now(run: Run) -> dict[str, Any]:
+    from morec.runs.judging import interim_verdict  # a stored verdict needs no torch
+
+    return interim_verdict(system_of(run))

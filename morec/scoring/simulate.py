@@ -29,8 +29,9 @@ class Simulator:
     score: Callable[[float], float] | None = None
     release: Callable[[gymnasium.Env], Any] = lambda env: env.close()
 
-    def returns(self, policy: Policy, episodes: int) -> np.ndarray:
-        env, totals = self.make(), np.zeros(episodes)
+    def _episodes(self, policy: Policy, episodes: int) -> np.ndarray:
+        """Each episode's return, and its steps: (2, episodes)."""
+        env, totals = self.make(), np.zeros((2, episodes))
         limit = (env.spec and env.spec.max_episode_steps) or EPISODE_STEPS
         space: Any = env.action_space
         for episode in range(episodes):
@@ -43,15 +44,16 @@ class Simulator:
                 )
                 step = env.step(action.astype(space.dtype)[()])
                 observation, reward, terminated, truncated, _ = step
-                totals[episode] += float(reward)
+                totals[:, episode] += float(reward), 1
                 if terminated or truncated:
                     break
         self.release(env)
         return totals
 
     def evaluate(self, policy: Policy, episodes: int = EPISODES) -> dict[str, float]:
-        returns = self.returns(policy, episodes)
+        returns, steps = self._episodes(policy, episodes)
         figures = {"return": float(returns.mean()), "return_std": float(returns.std())}
+        figures["return_steps"] = float(steps.mean())
         return figures | ({"normalized_score": self.score(figures["return"])} if self.score else {})
 
 

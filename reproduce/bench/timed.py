@@ -15,7 +15,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 import morec
-from morec.data.load import regenerated_file, rows_to_regenerate
+from morec.datasets import regenerated_file, rows_to_regenerate
 from morec.fast.mode import threads
 from morec.scoring.tables import FORMATS, Table
 from morec.tasks import TASKS

@@ -16,7 +16,7 @@ import numpy as np
 
 import morec
 from morec.atomic import write_json
-from morec.data.load import regenerated_file, rows_to_regenerate
+from morec.datasets import regenerated_file, rows_to_regenerate
 from morec.errors import MorecError
 from morec.progress import say
 from morec.runs.folder import Run

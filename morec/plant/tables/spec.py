@@ -9,9 +9,10 @@ import unicodedata
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import lru_cache
-from typing import Any, Literal
+from typing import Any
 
 from morec.errors import MorecError, nearest
+from morec.flags import Columns
 from morec.plant.cost import Cost
 
 MOST_USED_COLUMNS = 1000
@@ -20,50 +21,7 @@ RATE_TOLERANCE = 1.2  # between the usual intervals of logs that belong together
 
 
 @dataclass(frozen=True)
-class TableSpec:
-    """The columns of CSV, TSV, xlsx or Parquet logs."""
-
-    state: tuple[str, ...] = ()
-    """Measured columns that the actions influence."""
-    action: tuple[str, ...] = ()
-    """Columns that the controller sets. A row's action acts until the next row."""
-    reward: str | None = None
-    """The column to maximise. A row's reward is for that row's action."""
-    target: tuple[str, ...] = ()
-    """Set points: T1=50, or T1=COLUMN. The reward is minus the next row's distance from them."""
-    context: tuple[str, ...] = ()
-    """Columns that are measured but not controlled, such as the outdoor temperature."""
-    episode: str | None = None
-    """A column whose value changes between episodes."""
-    time: str | None = None
-    """A column of seconds or dates. A gap in it splits the episode."""
-    terminal: str | None = None
-    """A column that is 1 on the row whose action ended the episode for good."""
-    truncated: str | None = None
-    """A column that is 1 on a row after which the episode was cut short."""
-    date: str | None = None
-    """The column of dates, where --time holds only the time of day."""
-    missing: tuple[str, ...] = ()
-    """Further words or numbers that mean "no reading", as in -1, or level=0 for one column.
-    `none` says that all other numbers, and the order of the rows, are real."""
-    hold: tuple[str, ...] = ()
-    """Columns that are logged only when they change: an empty cell keeps the last value."""
-    decimal: Literal["point", "comma"] | None = None
-    """The decimal mark, for a file that leaves it in doubt."""
-    time_format: str | None = None
-    """How dates are spelt, as in %d/%m/%Y %H:%M, for a file that leaves it in doubt."""
-    discrete: tuple[str, ...] = ()
-    """Actions that take only their logged levels, such as a compressor's stages."""
-    band: tuple[str, ...] = ()
-    """States to keep inside limits, as in room=20:24. One limit may be left out."""
-    cost: str | None = None
-    """An expression of columns whose sum to lower, as in 'price*kW'. A band comes first."""
-    weight: tuple[str, ...] = ()
-    """Targets' weights, as in level=2. Each error counts in units of its own logged size."""
-    late: tuple[str, ...] = ()
-    """Actions or the reward, if they are logged in the row that they led to. By default the rows
-    tell. `none` takes all as they stand."""
-
+class TableSpec(Columns):
     def __post_init__(self) -> None:
         for key, value in vars(self).items():
             if isinstance(value, tuple | list):  # an exact repeat says nothing new

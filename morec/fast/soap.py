@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 import torch
 from torch import Tensor, nn
 
-from morec.paper.engine import Current
+from morec.fast.wrappers import Faster
 from morec.paper.nets import Adam, one_cycle
 
 BETA_1, BETA_2, COVARIANCE_DECAY = 0.95, 0.99, 0.95
@@ -102,11 +102,8 @@ def fit(
 ) -> None:
     """A short regression, in one cycle of the learning rate."""
     optimiser = Soap(network.parameters(), lr, FIT_WEIGHT_DECAY, max_norm=1.0, carry=True)
-
-    def descend(*batch: Tensor) -> Tensor:
-        return optimiser.descend(loss(*batch))
-
+    update = Faster().step(lambda batch: optimiser.descend(loss(*batch)), network, optimiser)
     for step in range(steps):
         optimiser.lr = lr * one_cycle((step + 0.5) / steps)
-        Current.engine.train(descend, optimiser, *next_batch())
+        update(next_batch())
         after_step()

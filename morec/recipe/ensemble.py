@@ -1,0 +1,64 @@
+"""The default ensemble, with a window of history, a linear part and normalised layers.
+
+Least squares averages a coarse sensor's noise far better than a short training run, and goes on
+in a straight line beyond the data. Normalised layers err less after a fit on few rows, but they
+level off beyond the data.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from morec.paper.buffer import Batch
+from morec.paper.dynamics import EVERY_MEMBER, Gaussians
+from morec.paper.rollout import bounds_of
+from morec.recipe.history import Layout
+from morec.settings import ModelSettings
+
+RIDGE = 1e-6
+
+
+def _normalised_silu(straight: float, x: Tensor) -> Tensor:
+    width = x.shape[-1:]  # without a weight and a bias, torch takes a slower loop
+    normalised = F.layer_norm(x, width, x.new_ones(width), x.new_zeros(width))
+    return F.silu(normalised.lerp(x, straight) if straight else normalised)
+
+
+class LinearEnsemble(Gaussians):
+    def __init__(self, layout: Layout, settings: ModelSettings) -> None:
+        inputs, outputs = layout.obs_dim + layout.action_dim, layout.obs_dim + 1
+        super().__init__(inputs, settings.hidden, outputs, settings.members)
+        self.layout, self.linear_share = layout, settings.linear
+        self.linear = nn.Buffer(torch.zeros(inputs, outputs)) if settings.linear else None
+        self.low: Tensor = nn.Buffer(torch.zeros(outputs))  # of a sample of (s', r)
+        self.high: Tensor = nn.Buffer(torch.zeros(outputs))
+        if settings.straight < 1:
+            self.net.activation = partial(_normalised_silu, settings.straight)
+
+    def fit_scales(self, data: Batch) -> None:
+        data = self.layout.blind_to_set_points(data)
+        self.inputs.fit(x := torch.cat([data.s, data.a], dim=-1))
+        if self.linear is not None:  # ridge regression; the networks learn what it leaves
+            x, y = (own.cpu().double() for own in (self.inputs(x), self.target_of(data)))
+            gram = x.T @ x + RIDGE * len(x) * torch.eye(x.shape[1], device="cpu")
+            self.linear.copy_(self.linear_share * torch.linalg.solve(gram, x.T @ y).float())
+        self.targets.fit(self.target_of(data))
+        self.low, self.high = bounds_of(data)
+        self.low[self.layout.unread], self.high[self.layout.unread] = -torch.inf, torch.inf
+
+    def baseline(self, s: Tensor, a: Tensor) -> Tensor:
+        """The guess at (s', r) that the networks correct."""
+        unchanged = F.pad(self.layout.unchanged(s, a), (0, 1))
+        if self.linear is None:
+            return unchanged
+        return unchanged + self.inputs(torch.cat([s, a], dim=-1)) @ self.linear
+
+    def target_of(self, batch: Batch) -> Tensor:
+        return torch.cat([batch.s_next, batch.r[..., None]], -1) - self.baseline(batch.s, batch.a)
+
+    def forward(self, s: Tensor, a: Tensor, members: slice = EVERY_MEMBER) -> tuple[Tensor, Tensor]:
+        """Mean and standard deviation of (s', r): (K, B, S + 1) each."""
+        correction, std = self.predict(torch.cat([s, a], dim=-1), members)
+        return correction + self.baseline(s, a), std
