@@ -5,19 +5,21 @@ import torch
 
 import morec
 from morec.cli import main
-from morec.config import DynamicsConfig
+from morec.merge import Found, merge
 from morec.paper.buffer import Batch, Rows
+from morec.paper.nets import GaussianMLP
+from morec.paper.protocols import learn
 from morec.paper.sac import Actor
-from morec.paper.training import learn
-from morec.recipe.assembly import filtered_model, policy_learner
 from morec.recipe.clone import clone_policy
-from morec.recipe.fitting import QuickLearner
+from morec.recipe.fitting import model_learner
 from morec.recipe.history import Layout
 from morec.recipe.model import Model
-from morec.recipe.problem import OwnUnits, Problem
+from morec.recipe.problem import Problem
+from morec.recipe.program import CandidateLearner
+from morec.recipe.published import published_learner
 from morec.recipe.rule import Evidence
-from morec.recipe.settings import resolve
 from morec.recipe.soft_stop import Usual
+from morec.settings import ModelSettings, RewardSettings
 
 TINY_SETTINGS = {
     "dynamics.epochs": 2,
@@ -34,6 +36,14 @@ TINY_SETTINGS = {
     "judge.clone_steps": 20,
 }
 TINY = morec.Config(budget="smoke").override(TINY_SETTINGS)
+
+
+def tiny(*unread, **choices):
+    """TINY without the settings of these sections, for a run that would refuse them."""
+    given = {key: x for key, x in TINY_SETTINGS.items() if key.partition(".")[0] not in unread}
+    return morec.Config(budget="smoke", **choices).override(given)
+
+
 TINY_FLAGS = ["--budget", "smoke"]
 for key, value in TINY_SETTINGS.items():
     TINY_FLAGS += [f"--{key.replace('_', '-')}", str(np.ravel(value)[0])]
@@ -64,31 +74,34 @@ def linear_rows(count=4000, noise=(0.05, 0.2)):
     return Rows(Batch(s, a, s[:, 0], s_next, torch.zeros(count)).pack(), 2)
 
 
-def fit_model(rows, **settings):
-    config = DynamicsConfig(
-        **{"hidden": (32, 32), "epochs": 10, "batch_size": 128, "steps": 80} | settings
-    )
-    return learn(QuickLearner(Model(Layout(2, 1), config), *rows.split(500), config))
+def fit_model(rows, as_printed=False, **settings):
+    usual = {"hidden": (32, 32), "epochs": 10, "batch_size": 128, "steps": 80, "lr": 4e-3}
+    settings = ModelSettings(**usual | {"patience": 0} | settings)
+    ensemble = learn(model_learner(as_printed, Layout(2, 1), *rows.split(500), settings))
+    return Model.of(ensemble, Layout(2, 1), settings.elites, lambda: rows[:])
 
 
-def reward_config(**settings):
-    """With the paper's value of every open setting."""
-    changes = {f"reward.{name}": value for name, value in settings.items()}
-    return morec.Config().override(changes).filled().reward
+def reward_settings(**settings):
+    usual = {"steps": 2, "adversary_steps": 1, "hidden": (128, 128), "adversary_hidden": (64, 64)}
+    return RewardSettings(**usual | {"iterations": 1000, "batch_size": 512} | settings)
 
 
-def learner_for(linear, changes, with_reward=True, rows=None, first_rows=None):
+def settled(config, evidence=None, task=None):
+    return merge(config, Found(evidence or Evidence(10**6), task))
+
+
+def learner_for(linear, changes, with_reward=True, rows=None):
     """The policy learner of a run on the linear system, with the default recipe unless changed."""
-    config = morec.Config(budget="smoke").override({"rollout.horizon": 4} | changes)
-    config, (data, model, reward) = resolve(config, None, Evidence(4000)), linear
-    data, reward = rows or data, reward if with_reward else None
-    config = config if with_reward else config.override({"rollout.stop_on": "nothing"})
+    config = morec.Config(budget="smoke", filter=with_reward).override({"rollout.horizon": 4})
+    settings, (data, model, reward) = settled(config.override(changes), Evidence(4000)), linear
+    data, reward, held_out = rows or data, reward if with_reward else None, linear[0][:1000]
     torch.manual_seed(1)
-    held_out = linear[0][:1000]
-    problem = Problem(data, held_out, first_rows or data, OwnUnits(torch.ones(3), 0.0))
-    usual = Usual.on(held_out, model, filtered_model(problem, model, reward, config))
-    clone = clone_policy(Actor(2, 1, config.sac.hidden), data, held_out, steps=20)
-    return policy_learner(problem, model, reward, clone, usual, config)
+    problem, actor = Problem(data, held_out, data), Actor(GaussianMLP(2, settings.sac.hidden, 1))
+    if settings.from_scratch:
+        return published_learner(problem, model, reward, actor, (torch.ones(3), 0.0), settings)
+    usual = Usual.on(held_out, model, model.filtered(reward, settings.rollout))
+    clone = clone_policy(actor, data, held_out, steps=20)
+    return CandidateLearner(problem, model, reward, clone, usual, settings)
 
 
 def cli(capsys, *arguments):
