@@ -5,6 +5,7 @@ import torch
 
 import morec
 from morec.cli import main
+from morec.fast.wrappers import Faster
 from morec.merge import Found, merge
 from morec.paper.buffer import Batch, Rows
 from morec.paper.nets import GaussianMLP
@@ -19,7 +20,7 @@ from morec.recipe.program import CandidateLearner
 from morec.recipe.published import published_learner
 from morec.recipe.rule import Evidence
 from morec.recipe.soft_stop import Usual
-from morec.settings import ModelSettings, RewardSettings
+from morec.settings import ModelSettings, RewardSettings, flag_of
 
 TINY_SETTINGS = {
     "dynamics.epochs": 2,
@@ -44,9 +45,14 @@ def tiny(*unread, **choices):
     return morec.Config(budget="smoke", **choices).override(given)
 
 
-TINY_FLAGS = ["--budget", "smoke"]
-for key, value in TINY_SETTINGS.items():
-    TINY_FLAGS += [f"--{key.replace('_', '-')}", str(np.ravel(value)[0])]
+def flags_of(config):
+    flags = ["--budget", config.budget]
+    for key, value in config.given.items():
+        flags += [flag_of(key), *map(str, np.ravel(value))]
+    return flags
+
+
+TINY_FLAGS = flags_of(TINY)
 
 STEPS = 20
 
@@ -74,10 +80,15 @@ def linear_rows(count=4000, noise=(0.05, 0.2)):
     return Rows(Batch(s, a, s[:, 0], s_next, torch.zeros(count)).pack(), 2)
 
 
+def sped_up(learner):
+    learner.update = Faster().step(learner.update, learner)
+    return learner
+
+
 def fit_model(rows, as_printed=False, **settings):
     usual = {"hidden": (32, 32), "epochs": 10, "batch_size": 128, "steps": 80, "lr": 4e-3}
     settings = ModelSettings(**usual | {"patience": 0} | settings)
-    ensemble = learn(model_learner(as_printed, Layout(2, 1), *rows.split(500), settings))
+    ensemble = learn(sped_up(model_learner(as_printed, Layout(2, 1), *rows.split(500), settings)))
     return Model.of(ensemble, Layout(2, 1), settings.elites, lambda: rows[:])
 
 

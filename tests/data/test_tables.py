@@ -10,11 +10,11 @@ import torch
 from helpers import cli
 
 import morec
-from morec.config import LogsConfig
 from morec.data import unpack
 from morec.data.units import Units
 from morec.data.windows import Windows, choose_history
 from morec.plant.cost import Cost
+from morec.settings import LogsSettings
 
 FRAME = pd.DataFrame(
     {
@@ -236,7 +236,7 @@ def test_the_models_history_covers_the_plants_delay(delay, history):
     for t in range(delay, 1999):
         x[t + 1] = 0.9 * np.tanh(x[t]) + 0.3 * u[t - delay]
     data = morec.load_dataset(pd.DataFrame({"x": x, "u": u}), state="x", action="u", reward="x")
-    assert choose_history(data, Units.fit(data, LogsConfig()), step=1) == history
+    assert choose_history(data, Units.fit(data, LogsSettings()), step=1) == history
 
 
 def test_minari_by_id_and_folder(real_data, monkeypatch, tmp_path):

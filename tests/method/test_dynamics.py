@@ -3,31 +3,42 @@ import torch
 from helpers import fit_model, linear_rows
 from scipy import stats
 
-from morec.config import DynamicsConfig
+from morec.fast.soap import Soap
 from morec.paper.buffer import Batch, Ring
-from morec.paper.dynamics import Ensemble, ModelLearner, model_loss
+from morec.paper.dynamics import Ensemble, ModelLearner, inputs_and_targets, model_loss
 from morec.paper.nets import MLP, Adam
-from morec.paper.training import learn
+from morec.paper.protocols import learn
+from morec.recipe.ensemble import LinearEnsemble
 from morec.recipe.fitting import weighted_loss
 from morec.recipe.history import Layout
 from morec.recipe.model import Model
-from morec.recipe.soap import Soap
+from morec.settings import ModelSettings
 
 
 def test_model_loss_is_the_gaussian_likelihood():
-    model = Ensemble(2, 1, DynamicsConfig(hidden=(8,))).requires_grad_(False)
+    model = Ensemble(2, 1, ModelSettings(hidden=(8,))).requires_grad_(False)
     batch = linear_rows(50).sample(7, 20)
     mean, std = model(batch.s, batch.a)
     observed = torch.cat([batch.s_next, batch.r[..., None]], dim=-1)
     likelihood = stats.norm.logpdf(observed, mean, std).mean(axis=(1, 2)).sum()
     bounds = 0.005 * 3 * 10.5
-    for loss in (model_loss(model, batch), weighted_loss(model, batch, nll_beta=0.0)):
-        assert float(loss) == pytest.approx(bounds - likelihood, rel=1e-5)
+    loss = model_loss(model, *inputs_and_targets(batch))
+    assert float(loss) == pytest.approx(bounds - likelihood, rel=1e-5)
+
+
+def test_the_default_loss_weighs_each_term_by_its_standard_deviation():
+    model = LinearEnsemble(Layout(2, 1), ModelSettings(hidden=(8,))).requires_grad_(False)
+    batch = linear_rows(50).sample(7, 20)
+    mean, std = (x.numpy() for x in model(batch.s, batch.a))
+    observed = torch.cat([batch.s_next, batch.r[..., None]], dim=-1)
+    likelihood = (std * stats.norm.logpdf(observed, mean, std)).mean(axis=(1, 2)).sum()
+    expected = 0.005 * 3 * 10.5 * std.mean() - likelihood
+    assert float(weighted_loss(model, batch)) == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"optimiser": "soap", "layer_norm": True, "linear_part": True, "epochs": 6, "lr": 0.02}],
+    [{"as_printed": True}, {"straight": 0.0, "linear": 1.0, "epochs": 6, "lr": 0.02}],
 )
 def test_ensemble_recovers_mean_and_noise_of_a_linear_system(settings):
     model = fit_model(linear_rows(), **settings)
@@ -40,7 +51,7 @@ def test_ensemble_recovers_mean_and_noise_of_a_linear_system(settings):
 def test_a_straight_model_holds_far_beyond_the_logs():
     s, a, errors = torch.full((1, 2), 8.0), torch.zeros(1, 1), []
     for straight in (0.0, 0.5, 1.0):
-        model = fit_model(linear_rows(), layer_norm=True, straight=straight, epochs=2)
+        model = fit_model(linear_rows(), straight=straight, epochs=2)
         errors.append(float((model.predict(s, a) - 0.9 * s).abs().max()))
     assert errors[2] < 0.3 * errors[0] and errors[1] < errors[0]
 
@@ -48,8 +59,8 @@ def test_a_straight_model_holds_far_beyond_the_logs():
 def test_elites_are_the_best_members_on_held_out_rows():
     train, held_out = linear_rows().split(500)
     assert not set(train.index.tolist()) & set(held_out.index.tolist())
-    config = DynamicsConfig(hidden=(8,), epochs=1, steps=20)
-    learner = ModelLearner(Ensemble(2, 1, config), train, held_out, config)
+    config = ModelSettings(hidden=(8,), epochs=1, steps=20)
+    learner = ModelLearner(train, held_out, config)
     reported, (s, a, r, s_next, _) = learner.run_epoch(0)["holdout_rmse"], held_out[:]
     errors = (learner.finish()(s, a)[0] - torch.column_stack([s_next, r])).square().mean(dim=(1, 2))
     assert errors.tolist() == sorted(errors.tolist())
@@ -57,18 +68,19 @@ def test_elites_are_the_best_members_on_held_out_rows():
 
 
 def test_fitting_stops_when_no_member_improves():
-    config = DynamicsConfig(hidden=(8,), epochs=50, steps=0, lr=0.0, patience=2, bootstrap=True)
-    learner = ModelLearner(Ensemble(2, 1, config), *linear_rows(300).split(50), config)
+    config = ModelSettings(hidden=(8,), epochs=50, steps=0, lr=0.0, patience=2)
+    learner = ModelLearner(*linear_rows(300).split(50), config)
     assert [learner.run_epoch(epoch) is None for epoch in range(4)] == [False, False, False, True]
-    assert learn(learner).members == 7
+    assert learn(learner).net.members == 7
 
 
 def test_a_history_window_shifts_exactly():
     layout = Layout(2, 1, history=3)
     s, a = torch.randn(100, 8), torch.randn(100, 1)
     s_next = torch.cat([torch.randn(100, 2), s[:, :2], a, s[:, 2:5]], dim=1)
-    model = Model(layout, DynamicsConfig(hidden=(8,)))
-    model.fit_scales(Batch(s, a, a[:, 0], s_next, 0 * a[:, 0]))
+    ensemble = LinearEnsemble(layout, ModelSettings(hidden=(8,)))
+    ensemble.fit_scales(Batch(s, a, a[:, 0], s_next, 0 * a[:, 0]))
+    model = Model.of(ensemble, layout, 5, None)
     assert (model.guesses(s, a, 2)[..., 2:] == s_next[:, 2:]).all()
 
 

@@ -1,16 +1,15 @@
 import numpy as np
 import pytest
 import torch
-from helpers import fit_model, linear_rows, reward_config
+from helpers import fit_model, linear_rows, reward_settings, sped_up
 from scipy import special, stats
 
 from morec.paper.buffer import Batch, Rows
 from morec.paper.nets import MLP, GaussianMLP
 from morec.paper.ppo import PPO, clipped_loss
+from morec.paper.protocols import learn
 from morec.paper.reward import DynamicsReward, RewardLearner, discriminator_loss, objective
-from morec.paper.training import learn
-from morec.recipe.calibration import CalibratedReward
-from morec.recipe.reward import ModelAwareLearner
+from morec.recipe.reward import ResidualLearner, ResidualReward
 from refrigerator.learning import lambda_returns
 
 
@@ -32,7 +31,7 @@ def test_gradient_penalty_of_a_linear_discriminator_is_its_squared_weight():
 
 def test_reward_is_eq_3_and_stays_finite(linear):
     rows = linear[0]
-    reward = DynamicsReward(2, 1, reward_config(keep=20, hidden=(8,)))
+    reward = DynamicsReward(2, 1, reward_settings(keep=20, hidden=(8,)))
     s, a, _, s_next, _ = rows[:40]
     d = reward.discriminators(reward.features(s, a, s_next)).sigmoid().mean(dim=0)[:, 0]
     assert torch.allclose(reward(s, a, s_next), -(1 - d).log(), atol=1e-5)
@@ -42,26 +41,24 @@ def test_reward_is_eq_3_and_stays_finite(linear):
 
 def test_the_last_l_discriminators_are_kept_every_h_rounds(linear):
     rows = linear[0]
-    config = reward_config(iterations=12, keep=3, keep_every=4, hidden=(4,), batch_size=8)
-    learner, history = RewardLearner(DynamicsReward(2, 1, config), rows, config), []
-    play = learner.play_round
-    learner.play_round = lambda: (play(), history.append(learner.discriminator.weights[0].clone()))[
-        0
-    ]
+    config = reward_settings(iterations=12, keep=3, keep_every=4, hidden=(4,), batch_size=8)
+    learner, history = RewardLearner(rows, config), []
+    update, weights = learner.update, learner.game.discriminator.weights[0]
+    learner.update = lambda batch: (update(batch), history.append(weights.clone()))[0]
     kept = learn(learner).discriminators.weights[0]
     assert torch.equal(kept, torch.stack([history[11], history[7], history[3]]))
 
 
 def test_papers_reward_learns_the_dynamics_and_its_adversary_follows(linear):
     rows = linear[0]
-    config = reward_config(
+    config = reward_settings(
         iterations=400, hidden=(64, 64), batch_size=256, keep=10, adversary_lr=1e-3
     )
-    learner = RewardLearner(DynamicsReward(2, 1, config), rows, config)
+    learner = sped_up(RewardLearner(rows, config))
     s, a, _, s_next, _ = rows[:500]
 
     def adversary_error():
-        move = learner.adversary.act(learner.reward.inputs(torch.cat([s, a], dim=1)))
+        move = learner.game.adversary.act(learner.reward.inputs(torch.cat([s, a], dim=1)))
         return (s + learner.reward.changes.restore(move) - s_next).abs().mean()
 
     before, reward = adversary_error(), learn(learner)
@@ -73,18 +70,11 @@ def test_papers_reward_learns_the_dynamics_and_its_adversary_follows(linear):
 
 def test_the_adversary_narrows_unless_it_is_given_a_least_spread(linear):
     def spread(least):
-        config = reward_config(
-            iterations=150,
-            adversary_lr=3e-3,
-            residual_input=False,
-            model_negatives=0.0,
-            action_negatives=0.0,
-            adversary_spread=least,
-        )
-        learner = ModelAwareLearner(linear[1], *linear[0].split(800), config)
+        config = reward_settings(iterations=150, adversary_lr=3e-3, adversary_spread=least)
+        learner = sped_up(RewardLearner(linear[0], config))
         s, a, *_ = linear[0][:500]
         x = learn(learner).inputs(torch.cat([s, a], dim=1))
-        return float((learner.adversary.act(x) - learner.adversary.act(x)).std()) / 2**0.5
+        return float((learner.game.adversary.act(x) - learner.game.adversary.act(x)).std()) / 2**0.5
 
     assert spread(0.0) < 0.8 and spread(1.4) == pytest.approx(1.4, rel=0.1)
 
@@ -93,21 +83,18 @@ def test_reward_falls_with_the_true_error(linear):
     _, _, reward = linear
     s, a, _, s_next, _ = linear_rows(1000, noise=(0, 0))[:]
     error = 0.1 * torch.randn_like(s)
-    [logits] = reward.logits_of(s, a, (s_next + error)[None])
-    assert stats.spearmanr(logits, error.norm(dim=1)).statistic < -0.7
+    assert stats.spearmanr(reward(s, a, s_next + error), error.norm(dim=1)).statistic < -0.7
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(0.001, 0.0), (30.0, -400.0)])
 def test_calibration_gives_the_threshold_one_meaning(linear, scale, offset):
-    reward = CalibratedReward(linear[1], reward_config(hidden=(4,)))
+    reward = ResidualReward(linear[1], reward_settings(hidden=(4,)))
     held_out, fresh = scale * (torch.randn(2, 10, 20_000) + torch.randn(2, 1, 20_000)) + offset
-    reward.calibrate(held_out, 0.02, stop_margin=1)
-    assert (reward.from_logit(fresh).amax(dim=0) < 0.6).float().mean() == pytest.approx(
-        0.02, abs=0.005
-    )
+    reward.features, reward.discriminators.logit = lambda s, a, x: x, lambda x: x[..., 0]
+    reward.calibrate(*torch.zeros(2, 20_000, 1), held_out[..., None])
     assert (reward.slope * fresh).std(dim=0, correction=0).median() == pytest.approx(0.3, rel=0.03)
-    reward.calibrate(held_out, 0.02, stop_margin=2)
-    assert (reward.from_logit(fresh).amax(dim=0) < 0.6).float().mean() < 0.001
+    median, low = fresh.amax(dim=0).quantile(torch.tensor([0.5, 0.005]))
+    assert float(reward.from_logit(median + 2 * (low - median))) == pytest.approx(0.6, abs=0.05)
 
 
 def test_ppo_finds_a_known_best_action():
@@ -137,21 +124,22 @@ def test_lambda_returns_span_one_step_and_monte_carlo():
     assert lambda_returns(rewards, values, discounts, 1.0)[:, 0].tolist() == [6.5, 11, 18]
 
 
-def test_unlogged_actions_teach_the_reward_where_the_data_ends():
+def test_unlogged_actions_teach_the_reward_where_the_data_ends(monkeypatch):
     s = torch.randn(4000, 2)
     a = s[:, :1].tanh() + 0.05 * torch.randn(4000, 1)
     s_next = 0.9 * s + 0.5 * a + 0.05 * torch.randn(4000, 2)
     rows = Rows(Batch(s, a, s[:, 0], s_next, torch.zeros(4000)).pack(), 2)
     model = fit_model(rows, epochs=5)
 
-    def ranked_right(**settings):
+    def ranked_right():
         """How often a logged action's best candidate beats that of the opposite action."""
-        config = reward_config(
-            iterations=300, hidden=(32, 32), batch_size=128, gradient_penalty=10.0, **settings
+        config = reward_settings(
+            iterations=300, hidden=(32, 32), batch_size=128, gradient_penalty=10, adversary_spread=2
         )
-        reward = learn(ModelAwareLearner(model, *rows.split(500), config))
-        logged, opposite = (reward.logits_of(s, x, model.guesses(s, x, 2)).amax(0) for x in (a, -a))
+        reward = learn(sped_up(ResidualLearner(model, *rows.split(500), config)))
+        logged, opposite = (reward(s, x, model.guesses(s, x, 2)).amax(0) for x in (a, -a))
         return float((logged > opposite).float().mean())
 
-    harder = ranked_right(action_negatives=0.3, disagreement_weight=10.0)
+    harder = ranked_right()
+    monkeypatch.setattr("morec.recipe.reward.UNLOGGED_FAKES", 0.0)
     assert harder > 0.85 and harder > ranked_right() + 0.05

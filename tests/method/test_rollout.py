@@ -9,7 +9,7 @@ from morec.recipe.limits import Limits, WithinLimits
 from morec.recipe.lookahead import look_ahead
 
 
-def first_column(s, a, candidates, *hints):
+def first_column(s, a, candidates):
     return candidates[..., 0]
 
 
@@ -52,8 +52,8 @@ def test_filter_and_mean_lower_the_one_step_error(linear):
 
     chooser = morec.TransitionFilter(reward)
     assert error(transition_filter=chooser) < 0.8 * error()
-    assert error(select="mean") < 0.8 * error()
-    assert error(transition_filter=chooser, select="random") == pytest.approx(
+    assert error(draws=0) < 0.8 * error()
+    assert error(transition_filter=morec.TransitionFilter(reward, kappa=1e6)) == pytest.approx(
         float(error()), rel=0.1
     )
 

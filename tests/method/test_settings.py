@@ -1,5 +1,6 @@
 import re
 
+import helpers
 import numpy as np
 import pytest
 import torch
@@ -9,15 +10,16 @@ from hypothesis import strategies as st
 
 import morec
 from morec.cli import parse
-from morec.config import AS_IN_THE_PAPER, RETIRED, flatten
+from morec.merge import Found, merge
 from morec.recipe import clone
 from morec.recipe.rule import Evidence
-from morec.recipe.settings import resolve, settle
+from morec.runs.settling import settle
+from morec.settings import TYPES, Settings, flag_of
 from morec.tasks import TASKS, task_in_file_name
 
 
-def settled(task, **fields):
-    return flatten(resolve(morec.Config(**fields), TASKS[task], Evidence(10**6)))
+def settled(task, **choices):
+    return helpers.settled(morec.Config(**choices), task=TASKS[task]).flat()
 
 
 def test_paper_budget_is_the_papers_tables():
@@ -26,15 +28,12 @@ def test_paper_budget_is_the_papers_tables():
         "reward.adversary_lr": 3e-4, "reward.value_lr": 1e-3, "reward.adversary_hidden": (256, 256),
         "reward.hidden": (128, 256, 256, 128), "reward.gradient_penalty": 0.5, "reward.keep": 40,
         "reward.keep_every": 10, "reward.steps": 5, "reward.adversary_steps": 5,
-        "reward.model_negatives": 0, "reward.residual_input": False,
         "sac.actor_lr": 1e-4, "sac.critic_lr": 3e-4, "dynamics.lr": 1e-3, "dynamics.members": 7,
         "dynamics.elites": 5, "rollout.draws": 2, "sac.critics": 2, "sac.hidden": (256, 256),
         "dynamics.hidden": (200,) * 4, "sac.gamma": 0.99, "sac.tau": 5e-3, "rollout.horizon": 100,
         "rollout.starts": 2000, "sac.batch_size": 256, "rollout.min_reward": 0.6,
-        "sac.epochs": 3000, "sac.updates": 1000, "dynamics.nll_beta": 0, "sac.actor_every": 1,
-        "reward.action_negatives": 0, "reward.disagreement_weight": 0, "rollout.soft_stop": 0,
-        "sac.lookahead": 1, "sac.layer_norm": False, "sac.real_ratio": 0.05,
-        "reward.stop_quantile": 0, "rollout.from_first": 0,
+        "sac.epochs": 3000, "sac.updates": 1000, "sac.actor_every": 1,
+        "sac.lookahead": 1, "sac.real_ratio": 0.05, "rollout.from_first": 0,
     }  # fmt: skip
     assert expected.items() <= settled("hopper-medium-v2", budget="paper").items()
     assert settled("HalfCheetah-v3-L", budget="paper")["reward.gradient_penalty"] == 0.75
@@ -60,26 +59,11 @@ def test_task_settings_are_the_papers_tables(budget):
 @pytest.mark.parametrize("algo", ["mopo", "mobile"])
 @pytest.mark.parametrize("rows", [9000, 10**6])
 def test_no_default_reads_a_tasks_name_and_none_stays_open(algo, rows):
-    nameless = resolve(morec.Config(algo=algo), None, Evidence(rows))
-    assert all(
-        resolve(morec.Config(algo=algo), task, Evidence(rows)) == nameless
-        for task in TASKS.values()
+    nameless, *named = (
+        merge(morec.Config(algo=algo), Found(Evidence(rows), x)) for x in (None, *TASKS.values())
     )
-    still_open = [
-        key for key, value in flatten(nameless).items() if value is None and key not in RETIRED
-    ]
-    assert still_open == [
-        "env",
-        "logs.action_low",
-        "logs.action_high",
-        "refine.travel_cost",
-        "minutes",
-    ]  # for these, None is a value
-    assert (
-        nameless.filter
-        and nameless.rollout.select == "reward"
-        and nameless.rollout.stop_on == "both"
-    )
+    assert all(own == nameless for own in named) and None not in nameless.flat().values()
+    assert nameless.filter and nameless.rollout.stop_on == "both"
 
 
 @pytest.mark.parametrize("noise", [0.08, 0.25])
@@ -89,7 +73,7 @@ def test_the_actions_spread_is_measured_and_sets_the_cost_of_doubt(noise):
     logs["actions"] = np.column_stack([varied.clip(-1, 1), np.zeros(3000)])
     data, before = morec.load_dataset(logs), torch.get_rng_state()
     bounds = {"logs.action_low": (-1,), "logs.action_high": (1,)}
-    config, units = settle(morec.Config().override(bounds), data)
+    config, units = settle(morec.Config().override(bounds), data, {}, {})
     assert torch.equal(before, torch.get_rng_state())
     assert clone.exploration(data, units) == pytest.approx(noise, rel=0.1)
     assert config.rollout.doubt_cost[0] == pytest.approx(2 / noise / 3000 ** (1 / 3), rel=0.15)
@@ -100,26 +84,15 @@ def test_the_actions_spread_is_measured_and_sets_the_cost_of_doubt(noise):
 @example(20_000, 0, 0.3)
 def test_one_more_row_or_terminal_changes_no_setting_by_much(rows, terminals, spread):
     first, second = (
-        flatten(resolve(morec.Config(), None, Evidence(rows + x, terminals + x, spread + x / 1e3)))
+        helpers.settled(morec.Config(), Evidence(rows + x, terminals + x, spread + x / 1e3)).flat()
         for x in (0, 1)
     )
     for key in (key for key in first if first[key] != second[key]):
         if key == "sac.lookahead":
             assert second[key] - first[key] == 1
         else:
-            step = 0.011 * (key in ("dynamics.straight", "rollout.room"))  # they start from 0
+            step = 0.011 * key.endswith(("straight", "linear", "room"))  # they start from 0
             assert np.mean(second[key]) == pytest.approx(np.mean(first[key]), 0.15, step), key
-
-
-def test_retired_flags_are_accepted_with_a_note_and_leave_the_help(capsys):
-    flags = ["--judge.caution", "3", "--judge.fear-cliffs", "False", "--judge.most-doubt=1.5"]
-    data = morec.load_dataset(point_mass())
-    config = settle(parse(["train", "x", *flags]).config, data)[0]
-    assert capsys.readouterr().err.count("no longer acts") == 3
-    assert config == settle(morec.Config(), data)[0]
-    with pytest.raises(SystemExit):
-        parse(["train", "--help-all"])
-    assert "--judge.caution" not in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -128,34 +101,25 @@ def test_retired_flags_are_accepted_with_a_note_and_leave_the_help(capsys):
         ("--dynamics.lr 0.003", {"dynamics.lr": 0.003}),
         ("--dynamics.members 4", {}),
         ("--dynamics.members 6", {"dynamics.members": 6, "dynamics.elites": 6}),
-        ("--rollout.soft-stop 0", {}),
     ],
 )
 def test_a_flag_changes_only_what_it_names(flags, expected):
     usual, changed = (
-        flatten(resolve(parse(["train", "x", *words]).config, None, Evidence(3000)))
+        helpers.settled(parse(["train", "x", *words]).config).flat()
         for words in ([], flags.split())
     )
     assert {key: x for key, x in changed.items() if x != usual[key]} == expected
 
 
 def test_the_papers_recipe_is_one_method_at_every_budget():
-    keys = [
-        *(AS_IN_THE_PAPER.keys() - {"rollout.from_first"}),
-        "reward.stop_quantile",
-        "reward.residual_input",
-        "reward.model_negatives",
-        "dynamics.nll_beta",
-    ]
-    papers = settled("hopper-medium-v2", budget="paper")
-    for config in (morec.Config(recipe="paper"), morec.Config().override({"recipe": "paper"})):
-        quick = flatten(resolve(config, TASKS["hopper-medium-v2"], Evidence(10**6)))
-        assert [quick[key] for key in keys] == [papers[key] for key in keys]
-        assert (quick["reward.adversary_spread"], papers["reward.adversary_spread"]) == (1.4, 0)
-        assert quick["rollout.from_first"] == 0.15
-    as_printed = {"reward.adversary_spread": 0.0, "rollout.from_first": 0.0}
-    free = resolve(morec.Config(recipe="paper").override(as_printed), None, Evidence(10**6))
-    assert as_printed.items() <= flatten(free).items()
+    sizes = "epochs steps lr patience holdout iterations batch_size hidden starts tau alpha every"
+    papers, quick = (
+        settled("hopper-medium-v2", recipe="paper", budget=x) for x in ("paper", "quick")
+    )
+    others = {
+        k: x for k, x in quick.items() if x != papers[k] and not k.endswith((*sizes.split(),))
+    }
+    assert others == {"budget": "quick", "reward.adversary_spread": 1.4, "rollout.from_first": 0.15}
     assert settled("hopper-medium-v2", recipe="paper", plain=True)["rollout.from_first"] == 0
 
 
@@ -170,37 +134,24 @@ def test_no_filter_changes_only_the_stop_and_plain_takes_the_published_rollouts(
     assert [plain[key] for key in keys] == [False, 5, 50_000, 5.0]
 
 
-def test_mobile_looks_ahead_only_where_each_step_carries_its_penalty():
-    for changes, once in (
-        ({}, True),
-        ({"sac.penalise_once": False}, False),
-        ({"plain": True}, False),
+@pytest.mark.parametrize("budget", ["smoke", "quick"])
+def test_a_given_value_wins_also_where_it_is_a_default(budget):
+    usual = Settings().flat() | {"sac.reach": (1.0,), "refine.epochs": 1, "logs.integral": True}
+    given = {key: usual[key] for key in TYPES} | {"rollout.stop_on": "both"}
+    flags = ["--budget", budget]
+    for key, value in given.items():
+        is_switch = key in ("logs.integral", "speed.distill", "speed.compile", "reward.clamp")
+        if is_switch:
+            flags.append(flag_of(key) if value else flag_of(key).replace(".", ".no-"))
+        else:
+            flags += [flag_of(key), *map(str, np.ravel(value))]
+    del given["dynamics.patience"], flags[(at := flags.index("--dynamics.patience")) : at + 2]
+    for config in (
+        morec.Config(budget=budget).override(given),
+        parse(["train", "x", *flags]).config,
     ):
-        sac = resolve(morec.Config(algo="mobile").override(changes), None, Evidence(10**6)).sac
-        assert (sac.penalise_once, sac.lookahead > 1) == (once, once)
-
-
-def test_the_users_value_wins_even_where_it_is_the_budgets():
-    budgets = morec.Config().sac.hidden
-    config = morec.Config().override(
-        {"sac.beta": 15.0, "sac.hidden": budgets, "dynamics.elites": 6}
-    )
-    flags = parse(
-        [
-            "train",
-            "x",
-            "--sac.beta=15",
-            "--sac.hidden",
-            *map(str, budgets),
-            "--dynamics.elites",
-            "6",
-        ]
-    )
-    for own in (config, flags.config):
-        own = resolve(own, TASKS["hopper-medium-v2"], Evidence(3000))
-        assert (own.sac.beta, own.sac.own_units, own.sac.hidden) == (15, True, budgets)
-        assert (own.dynamics.members, own.dynamics.elites) == (6, 6)
-    assert resolve(morec.Config(), None, Evidence(3000)).sac.hidden != budgets
+        assert given.items() <= merge(config, Found(has_objective=True)).flat().items()
+    assert sum("." in flag_of(key) for key in TYPES) <= 65
 
 
 @pytest.mark.parametrize(
@@ -210,8 +161,12 @@ def test_the_users_value_wins_even_where_it_is_the_budgets():
         ({"sac.epochs": 0}, "at least 1"),
         ({"sac.gamma": np.nan}, "finite"),
         ({"algo": "combo"}, "choose one of"),
-        ({"dynamics.elites": 9}, "as many members"),
-        ({"budget": "paper"}, "start from Config"),
+        ({"sac.epochs": 2.5}, "whole number"),
+        ({"sac.hidden": "wide"}, "whole number"),
+        ({"minutes": 0}, "minutes is 0; give a finite number from"),
+        ({"sac.reach": (0, 1)}, "at least"),
+        ({"sac.critics": 3}, "no setting"),
+        ({"budget": "paper", "recipe": "default"}, "the paper's recipe"),
     ],
 )
 def test_bad_settings_are_refused(changes, message):
@@ -222,14 +177,23 @@ def test_bad_settings_are_refused(changes, message):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"rollout.soft_stop": 0.03, "rollout.stop_value": "critic"}, "stop-value zero"),
-        ({"rollout.stop_on": "reward", "filter": False}, "needs the dynamics reward"),
-        ({"sac.reach": (0, 1)}, "0 alone"),
+        ({"dynamics.elites": 9, "dynamics.members": 3}, "as many members"),
+        ({"rollout.stop_on": "both", "filter": False}, "needs the filter"),
+        ({"rollout.stop_on": "both", "recipe": "paper"}, "needs the default recipe"),
+        ({"sac.reach": (1, 2, 3), "sac.epochs": 2}, "more candidates"),
+        ({"reward.iterations": 5, "filter": False}, "--reward.iterations would not be read"),
+        ({"rollout.kappa": 1, "plain": True}, "would not be read: the run has no filter"),
+        ({"sac.reach": 1, "recipe": "paper"}, "would not be read"),
+        ({"sac.lookahead": 3, "plain": True}, "would not be read"),
+        ({"dynamics.straight": 0, "recipe": "paper"}, "would not be read"),
+        ({"dynamics.patience": 3}, "would not be read"),
+        ({"refine.travel_cost": 2}, "would not be read"),
+        ({"logs.integral_time": 9}, "--integral-time would not be read"),
     ],
 )
-def test_settings_that_contradict_each_other_are_refused(changes, message):
+def test_settings_that_contradict_each_other_or_would_not_be_read_are_refused(changes, message):
     with pytest.raises(morec.MorecError, match=message):
-        resolve(morec.Config().override(changes), None, Evidence(10**6))
+        helpers.settled(morec.Config().override(changes))
 
 
 def test_tasks_are_found_in_file_names():
@@ -239,20 +203,12 @@ def test_tasks_are_found_in_file_names():
     assert task_in_file_name("grasshopper-medium.npz") is None
 
 
-def test_the_help_shows_the_value_that_is_used_or_says_that_it_comes_from_the_data(capsys):
+@pytest.mark.parametrize("recipe", ["default", "paper"])
+def test_the_help_shows_the_value_that_is_used(capsys, recipe):
     with pytest.raises(SystemExit):
-        parse(["train", "--help-all"])
-    entries = re.split(r"\n\W+(?=--\w+\.)", capsys.readouterr().out)
+        parse(["train", "--help-all", "--recipe", recipe])
+    entries = re.split(r"\n│ (?=--\w+\.)", capsys.readouterr().out)
     told = {x.split()[0].strip(","): " ".join(x.replace("│", "").split()) for x in entries}
-    few, many = (
-        flatten(resolve(morec.Config(), None, x)) for x in (Evidence(9000), Evidence(10**6, 999))
-    )
-    checked = 0
-    for key, value in few.items():
-        if (text := told.get("--" + key.replace("_", "-"))) and not isinstance(value, bool):
-            shown = " ".join(map(str, np.ravel(value)))
-            assert "from the data" in text if value != many[key] else f"default: {shown}" in text, (
-                key
-            )
-            checked += 1
-    assert checked > 60
+    used = merge(morec.Config(recipe=recipe), Found()).flat()
+    for key in (key for key in TYPES if not key.startswith("logs.")):
+        assert f"default: {' '.join(map(str, np.ravel(used[key])))})" in told[flag_of(key)], key

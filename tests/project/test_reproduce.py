@@ -8,6 +8,7 @@ import gymnasium
 import numpy as np
 import pytest
 from helpers import TINY_SETTINGS
+from morec.recipe.settings import EXACT
 
 import morec
 from morec.config import BUDGETS
@@ -16,7 +17,6 @@ from morec.data.files import write_arrays
 from morec.envs import true_next_observations
 from morec.errors import MorecError
 from morec.paper.dynamics import ModelLearner
-from morec.recipe.settings import EXACT
 from morec.runs import minutes
 from morec.scoring.simulate import Simulator
 from morec.scoring.tables import as_csv, as_latex

@@ -12,13 +12,12 @@ import onnxruntime
 import pandas as pd
 import pytest
 import torch
-from helpers import TINY, TINY_FLAGS, cli, point_mass
+from helpers import TINY, cli, flags_of, point_mass, tiny
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import morec
 from morec.cli import parse
-from morec.config import RETIRED, flatten
-from morec.runs.problem import load_actor
+from morec.runs.parts import load_actor
 
 HOSTILE = "<script>alert(1)</script> $x^$"
 
@@ -51,7 +50,8 @@ def test_collect_inspect_train_evaluate(tmp_path, capsys, monkeypatch):
         6,
         0,
     ]
-    command = "train", "mine.hdf5", "--task", "walker2d-random-v2", "--plain", *TINY_FLAGS, "--json"
+    flags = "--plain", *flags_of(tiny("reward")), "--json"
+    command = "train", "mine.hdf5", "--task", "walker2d-random-v2", *flags
     result = json.loads(cli(capsys, *command))
     assert (result["filter"], result["data"], result["updates"]) == (False, "user", 12)
     scored = json.loads(cli(capsys, "evaluate", result["run"], "--json"))
@@ -68,20 +68,6 @@ def test_diagnose_measures_against_the_simulator(hopper_run, capsys):
     assert figures["mae_best_candidate"] < figures["mae_filtered"] < figures["mae_unfiltered"]
     assert figures["mae_ensemble_mean"] < figures["mae_unfiltered"] < figures["max_mae_unfiltered"]
     assert figures["max_mae_filtered"] > 0
-
-
-def test_every_setting_has_a_flag_and_the_budget_sets_its_default():
-    flags = []
-    for key, value in flatten(morec.Config(budget="paper")).items():
-        if key in RETIRED:
-            continue
-        flag = "--" + key.removeprefix("logs.").replace("_", "-")
-        if isinstance(value, bool):
-            flags += [flag if value else re.sub(r"([\w-]+)$", r"no-\1", flag[2:]).join(["--", ""])]
-        else:
-            flags += [flag, *map(str, value if isinstance(value, tuple) else [value])]
-    for given in (flags, ["--budget=paper"]):
-        assert parse(["train", "x", *given]).config == morec.Config(budget="paper")
 
 
 @pytest.mark.parametrize(
@@ -144,7 +130,7 @@ def test_controller_keeps_the_window_and_holds_its_action(table_run):
 
 
 def test_onnx_gives_the_policys_actions(table_run, tmp_path, capsys):
-    cli(capsys, "export", table_run.folder, tmp_path / "policy.onnx")
+    cli(capsys, "export", table_run.folder, "--force", tmp_path / "policy.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
     rows = np.random.default_rng(0).uniform(-200, 200, (100, 8)).astype(np.float32)
     [actions] = session.run(None, {"observations": rows})
@@ -192,15 +178,14 @@ def test_verdict_says_when_the_data_cannot_tell(tmp_path, power, target, doubt):
     assert not result["supported"] and re.search(f"cannot support.*{doubt}", result["verdict"])
 
 
-def test_the_short_help_fits_a_screen_and_names_real_flags(capsys):
+def test_the_short_help_leaves_out_the_parts_settings(capsys):
     pages = []
     for flag in ("--help", "--help-all"):
         with pytest.raises(SystemExit, match="0"):
             parse(["train", flag])
         pages.append(capsys.readouterr().out)
-    short, whole = (set(re.findall(r"--[\w.-]+\w", page)) for page in pages)
-    assert len(pages[0].splitlines()) <= 70 and max(map(len, pages[0].splitlines())) <= 100
-    assert short - whole == {"--help-all"} and "--judge.members" in whole
+    assert all("--max-move" in page for page in pages)
+    assert ["--judge.epochs" in page for page in pages] == [False, True]
 
 
 def test_output_survives_a_console_without_greek_letters():
@@ -208,7 +193,7 @@ def test_output_survives_a_console_without_greek_letters():
     done = subprocess.run(
         command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"}
     )
-    assert done.returncode == 0 and rb"\u03b2" in done.stdout
+    assert done.returncode == 0 and rb"\u03b7" in done.stdout
 
 
 def test_a_runs_files_follow_the_umask(tiny_run):

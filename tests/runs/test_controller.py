@@ -13,18 +13,18 @@ from scipy import signal
 
 import morec
 from morec import example
-from morec.config import LogsConfig
 from morec.data.ends import ends_are_trips
 from morec.data.units import Units
+from morec.loading import policy_of, system_of
 from morec.paper.rollout import Step
 from morec.plant.advice import LEAST_EVIDENCE
 from morec.plant.exported import OnnxPolicy
 from morec.plant.loop import Loop
 from morec.plant.replay import Replayed, Tape
 from morec.plant.responses import Response
-from morec.runs import problem, sample
+from morec.runs import parts, sample
 from morec.runs.folder import Run
-from morec.runs.policy import Policy
+from morec.settings import LogsSettings
 from reproduce.plant.loops import LOOPS
 
 ROLES = {"state": ["room"], "context": ["outside"], "action": ["valve"], "time": "time"}
@@ -53,11 +53,11 @@ def run(data, logs):
 
 def proportional(run, gain=20.0):
     """A policy whose output is `gain` per cent of the valve per degree of error, near 50%."""
-    units, width = run.units, problem.new_actor(run).seen
+    units, width = run.units, parts.new_actor(run).gaussian.seen
     weight = np.zeros((width, 2), np.float32)
     weight[[0, 2], 0] = gain / 50 * units.obs_scale[[0, 2]] * [-1, 1]
     bias = np.float32([[gain / 50 * (units.obs_mean[2] - units.obs_mean[0]), 0]])
-    return Policy({"gaussian.net.weights.0": weight, "gaussian.net.biases.0": bias}, run)
+    return policy_of(run, {"gaussian.net.weights.0": weight, "gaussian.net.biases.0": bias})
 
 
 def closed_loop(act, wanted, gain=1.0):
@@ -81,7 +81,7 @@ def test_inspect_suggests_the_logged_set_point(logs, capsys):
 
 
 def test_no_model_reads_the_set_point(run):
-    model, (s, a, *_) = problem.load_model(run), sample.load_sample(run, "held_out")[:]
+    model, (s, a, *_) = parts.load_model(run), sample.load_sample(run, "held_out")[:]
     other = s.clone()
     other[:, model.layout.unread] += 1
     assert torch.equal(model.predict(s, a)[:, 0], model.predict(other, a)[:, 0])
@@ -110,18 +110,18 @@ def test_it_takes_over_without_a_bump(run, applied):
 
 
 def test_training_runs_the_law_that_the_plant_gets(run):
-    units, setting = run.units, problem.make_problem(run, sample.load_sample(run, "rows"))
+    units, setting = run.units, system_of(run).problem(sample.load_sample(run, "rows"))
     readings = np.random.default_rng(0).normal([21, 5, 21], 3, (40, 3))
     s = torch.tensor(units.observations(readings)).float()
     first = torch.cat([s[:1], *[s[:1], torch.zeros(1, 1)] * 2], dim=1)
-    drive, act = setting.drive(problem.load_actor(run), first), morec.load_policy(run).controller()
+    drive, act = setting.drive(parts.load_actor(run), first), morec.load_policy(run).controller()
     for reading, standard in zip(readings, s, strict=True):
         expected = units.own_actions(drive(standard[None]).numpy())[0]
         assert [act(reading)[0], act(reading)[0]] == pytest.approx([expected[0]] * 2, abs=1e-2)
 
 
 def test_onnx_matches_the_controller_over_a_long_closed_loop(run, tmp_path, capsys):
-    cli(capsys, "export", run.folder, path := tmp_path / "room.onnx")
+    cli(capsys, "export", run.folder, "--force", path := tmp_path / "room.onnx")
     scenario = LOOPS["room"].scenario(np.random.default_rng(0), 2000, 3, False)
     ours, theirs = (
         LOOPS["room"].run(start, *scenario, 0).actions
@@ -131,7 +131,7 @@ def test_onnx_matches_the_controller_over_a_long_closed_loop(run, tmp_path, caps
 
 
 def test_no_reading_breaks_the_limits_and_strange_ones_are_flagged(run, tmp_path, capsys):
-    cli(capsys, "export", run.folder, path := tmp_path / "room.onnx")
+    cli(capsys, "export", run.folder, "--force", path := tmp_path / "room.onnx")
     session, act = onnxruntime.InferenceSession(path), morec.load_policy(run).controller()
     about = {k: json.loads(v) for k, v in session.get_modelmeta().custom_metadata_map.items()}
     assert [x.name for x in session.get_outputs()] == ["actions", "next_memory", "outside_logs"]
@@ -151,7 +151,7 @@ def test_no_reading_breaks_the_limits_and_strange_ones_are_flagged(run, tmp_path
 def test_without_a_memory_the_export_keeps_one_input_and_one_output(data, run, tmp_path, capsys):
     changes = {"logs.max_move": (), "logs.integral": False, "refine.epochs": 0}
     plain = morec.train(data, LIMITED.override(changes), tmp_path / "run")
-    cli(capsys, "export", plain.folder, path := tmp_path / "room.onnx")
+    cli(capsys, "export", plain.folder, "--force", path := tmp_path / "room.onnx")
     session, rows = onnxruntime.InferenceSession(path), np.float32([[20, 5, 22], [np.nan, 5, 22]])
     [actions] = session.run(None, {"observations": rows})
     assert actions[0] == pytest.approx(morec.load_policy(plain)(rows[0]), abs=1e-3)
@@ -187,7 +187,7 @@ def test_a_step_response_is_measured_as_in_the_textbook():
 
 
 def test_the_logged_pi_gains_are_recovered(data):
-    loop = Loop.of(data, Units.fit(data, LogsConfig()))
+    loop = Loop.of(data, Units.fit(data, LogsSettings()))
     integral, room, outside, wanted, bend = np.ravel(loop.gains)
     assert [integral, room, outside, wanted, bend] == pytest.approx([0.15, -6, 0, 6, 0], abs=0.1)
     assert loop.evidence[0] > LEAST_EVIDENCE
@@ -239,7 +239,7 @@ def test_an_end_is_a_trip_unless_it_means_success(usual, last, ends, trip):
     rows["terminals"], rows["timeouts"] = rows["timeouts"], rows["terminals"]
     rows["rewards"] = np.where(rows["terminals"], last, usual or rows["rewards"])
     data = morec.load_dataset(rows)
-    assert ends_are_trips(data, LogsConfig(ends=ends)) == trip
+    assert ends_are_trips(data, LogsSettings(ends=ends)) == trip
 
 
 def test_from_pi_logs_it_tracks_better_and_does_not_trip(tmp_path):
@@ -250,7 +250,7 @@ def test_from_pi_logs_it_tracks_better_and_does_not_trip(tmp_path):
     config = morec.Config(budget="smoke").override({
         "logs.max_move": {"valve": 15}, "logs.integral": True, "logs.step": 3,
         "logs.model_history": 4, "dynamics.hidden": (32, 32), "dynamics.members": 3,
-        "dynamics.elites": 3, "judge.extrapolates": True, "judge.clone_steps": 1000,
+        "dynamics.elites": 3, "judge.clone_steps": 1000,
         "judge.rollouts": 12, "sac.epochs": 1, "sac.updates": 1, "refine.epochs": 2,
         "refine.updates": 40, "refine.horizon": 16,
     })  # fmt: skip
@@ -272,7 +272,7 @@ def test_from_pi_logs_it_tracks_better_and_does_not_trip(tmp_path):
         ("--target room=wanted --max-move valve=-3", "positive number"),
         ("--target room=wanted --max-move valve", "positive number"),
         ("--reward outside --integral", "Add --target"),
-        ("--reward outside --refine.epochs 2", "Add --target"),
+        ("--reward outside --refine.epochs 2", "needs --target"),
         ("--state room outside --target room=wanted outside=3 --integral", "2 targets with 1"),
         ("--target room=wanted --context wanted", "only --target"),
         ("--target room=wnated", "wnated"),
@@ -287,7 +287,7 @@ def test_bad_flags_are_refused_before_anything_is_written(logs, tmp_path, capsys
 
 @pytest.mark.parametrize("last", [-9999.0, 1e30, np.nan])
 def test_no_last_action_or_memory_puts_an_action_outside_its_limits(run, tmp_path, capsys, last):
-    cli(capsys, "export", run.folder, path := tmp_path / "room.onnx")
+    cli(capsys, "export", run.folder, "--force", path := tmp_path / "room.onnx")
     session, reading = onnxruntime.InferenceSession(path), np.float32([[20, 5, 21]] * 200)
     rng, shape = np.random.default_rng(0), (200, session.get_inputs()[1].shape[1])
     memory = rng.choice(np.float32([0, 1, -5, 1e9, -1e38, np.inf, np.nan]), shape)

@@ -12,21 +12,20 @@ import pandas as pd
 import pytest
 import torch
 from gymnasium.utils.env_checker import check_env
-from helpers import STEPS, TINY, TINY_FLAGS, cli, point_mass
+from helpers import STEPS, TINY, TINY_FLAGS, cli, point_mass, tiny
 
 import morec
 from morec.data.files import write_arrays
-from morec.runs import judging
+from morec.loading import system_of
 from morec.runs.folder import Run
 
 FITTED = TINY.override({
     "dynamics.epochs": 4, "dynamics.steps": 50, "dynamics.members": 2, "dynamics.lr": 0.02,
-    "dynamics.optimiser": "soap",
 })  # fmt: skip
 LEARNED = FITTED.override({
-    "sac.epochs": 6, "sac.updates": 150, "sac.gamma": 0.8, "sac.tau": 0.05, "sac.hidden": (32,),
+    "sac.epochs": 6, "sac.updates": 250, "sac.gamma": 0.8, "sac.tau": 0.05, "sac.hidden": (32,),
     "sac.actor_lr": 5e-3, "sac.critic_lr": 5e-3, "sac.initial_alpha": 0.003, "sac.reach": (10,),
-    "sac.batch_size": 64, "rollout.starts": 200, "judge.fall_back": False, "sac.actor_every": 1,
+    "sac.batch_size": 64, "rollout.starts": 200, "judge.fall_back": False,
 })  # fmt: skip
 
 
@@ -86,8 +85,8 @@ def test_known_functions_replace_the_models_and_are_asked_for_again(tmp_path, ca
     step = morec.load_model(tmp_path, **functions).step(s, a)
     assert step.rewards == pytest.approx(5 + distance(s, a, step.next_observations), abs=1e-4)
     assert (step.terminals == at_the_wall(s, a, step.next_observations)).all()
-    assert step.terminals.any() and not run.path("termination").exists()
-    steps = judging.make_simulation(run).run([lambda s: 0 * s])[0].steps
+    assert step.terminals.any() and not run.has("termination")
+    steps = system_of(run).simulation().run([lambda s: 0 * s])[0].steps
     following = run.units.own_observations(steps.s_next[0].numpy())
     assert run.units.own_rewards(steps.r[0].numpy()) == pytest.approx(
         5 + distance(0, 0, following), abs=1e-4
@@ -117,7 +116,11 @@ def test_own_dynamics_reward_chooses_and_the_callback_sees_every_epoch(tmp_path)
     logs = point_mass()
     logs["next_observations"] += np.random.default_rng(0).normal(0, 0.05, (600, 2))
     run = morec.train(
-        logs, TINY, tmp_path, dynamics_reward=rightmost, callback=lambda *x: seen.append(x)
+        logs,
+        tiny("reward"),
+        tmp_path,
+        dynamics_reward=rightmost,
+        callback=lambda *x: seen.append(x),
     )
     assert [x[:2] for x in seen] == [
         ("dynamics", 1),
@@ -126,7 +129,7 @@ def test_own_dynamics_reward_chooses_and_the_callback_sees_every_epoch(tmp_path)
         ("policy", 1),
         ("policy", 2),
     ]
-    assert seen[-1][2] == run.info("policy")[-1] and not run.path("reward").exists()
+    assert seen[-1][2] == run.info("policy")[-1] and not run.has("reward")
     model, rows = morec.load_model(run), np.zeros((2, 500, 2))
     first, second = (model.step(*rows, x).next_observations[:, 0] for x in (True, False))
     assert first.mean() > second.mean() + second.std()
@@ -147,7 +150,7 @@ def test_unordered_choices_are_learned_exported_and_never_leave_the_logged_level
     policy, rows = morec.load_policy(run), np.random.default_rng(0).normal(0, 30, (500, 2))
     assert policy([[-0.7, 0], [0.7, 0]]).tolist() == [[0], [2]]
     assert set(policy(rows).ravel()) <= {0, 2, 7} and policy(rows).dtype == np.int64
-    cli(capsys, "export", run.folder, path := tmp_path / "x.onnx")
+    cli(capsys, "export", run.folder, "--force", path := tmp_path / "x.onnx")
     [exported] = onnxruntime.InferenceSession(path).run(None, {"observations": np.float32(rows)})
     assert (exported == policy(rows)).all()
     step = morec.load_model(run).step(np.zeros((3, 2)), [0, 2, 7])
@@ -164,7 +167,7 @@ def test_a_table_mixes_stages_with_a_continuous_action_and_a_history(tmp_path, c
     flags = "--discrete", "stage", "--history", 2, "--out", (run := tmp_path / "run")
     assert len(cli(capsys, "train", file, *roles, *flags, *TINY_FLAGS).splitlines()) <= 6
     cli(capsys, "report", run)
-    cli(capsys, "export", run, path := tmp_path / "x.onnx")
+    cli(capsys, "export", run, "--force", path := tmp_path / "x.onnx")
     rows = np.column_stack([table["T"][1:], table["T"][:-1], table.stage[:-1], table.valve[:-1]])
     actions = morec.load_policy(run)(rows)
     [exported] = onnxruntime.InferenceSession(path).run(None, {"observations": np.float32(rows)})
@@ -210,12 +213,12 @@ def test_carrying_on_keeps_what_was_learned_and_leaves_the_old_run_alone(fitted,
 
 
 def test_compare_groups_runs_by_what_differs(tiny_run, tmp_path, capsys):
-    changes = {"seed": 1}, {"filter": False}
+    configs = TINY.override({"seed": 1}), tiny("reward", filter=False)
     runs = [
         tiny_run,
         *(
-            morec.train(point_mass(), TINY.override(x), tmp_path / str(i), reuse=tiny_run)
-            for i, x in enumerate(changes)
+            morec.train(point_mass(), x, tmp_path / str(i), reuse=tiny_run)
+            for i, x in enumerate(configs)
         ),
     ]
     folders, estimates = [x.folder for x in runs], [x.result["estimated_return"] for x in runs]

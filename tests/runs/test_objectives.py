@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import onnxruntime
 import pandas as pd
 import pytest
 import torch
@@ -11,16 +12,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import morec
-from morec.config import LogsConfig
 from morec.data.units import Units
 from morec.example import building
+from morec.loading import policy_of, system_of
 from morec.paper.rollout import Step
 from morec.plant.clock import clock_helps
 from morec.plant.cost import Cost
-from morec.plant.extension import Plant
 from morec.plant.laws import law_of
-from morec.runs import problem, sample
-from morec.runs.policy import Policy
+from morec.plant.training import prepared
+from morec.runs import parts, sample
+from morec.settings import LogsSettings
 from reproduce.plant.duties import DUTIES
 
 ROLES = {"time": "time", "state": "room", "context": ["outside", "sun", "price"], "action": "heat"}
@@ -72,7 +73,7 @@ def test_the_reward_is_minus_the_cost_inside_the_band_and_far_less_outside(data,
 
 
 def test_training_knows_the_logged_reward_and_the_penalty_where_no_log_went(run):
-    setting = problem.make_problem(run, sample.load_sample(run, "rows"))
+    setting = system_of(run).problem(sample.load_sample(run, "rows"))
     s, a, r, s_next, _ = setting.data[:]
     assert (setting.reward(s, a, s_next) - r).abs().mean() < 0.02
     rewards = []
@@ -94,29 +95,42 @@ def test_the_verdict_is_in_the_plants_units(run, logs, capsys):
     assert all(x in page for x in ("class='headline'", "Cost per day", "Margins", "<th>Fit"))
 
 
-def test_the_time_of_day_is_read_where_it_helps_and_may_be_left_out(run, data, logs):
+def test_the_time_of_day_is_read_where_it_helps(run, data, logs):
     policy, reading = morec.load_policy(run), [21, 3, 0, 0.22]
     assert policy.controller()(reading, hour=6) == pytest.approx(policy([*reading, 1, 0]), abs=1e-4)
-    assert policy(reading) == policy([*reading, 0, 0]) != policy([*reading, 1, 0])
+    assert policy(reading, hour=18) == pytest.approx(policy([*reading, -1, 0]), abs=1e-4)
     late_start = morec.load_dataset(pd.read_csv(logs / "winter.csv")[24:], **ROLES, cost="price*kW")
-    assert Plant().prepared(late_start, LogsConfig(), run).observations[0, 4:] == pytest.approx(
+    assert prepared(late_start, LogsSettings(), run, False).observations[0, 4:] == pytest.approx(
         [1, 0], abs=1e-6
     )
     timeless = DUTIES["level"].logs(0)[:3000].assign(time=lambda x: 900 * x.index)
     timeless = morec.load_dataset(
         timeless, time="time", state="level", context="feed", action="valve", cost="valve"
     )
-    assert not clock_helps(timeless, Units.fit(timeless, LogsConfig()))
+    assert not clock_helps(timeless, Units.fit(timeless, LogsSettings()))
     widths = set()
     morec.estimate(run, {"rule": lambda x: widths.add(x.shape[1]) or 0 * x[:, 0] + 35})
     assert widths == {4}
+
+
+def test_the_hour_is_required_in_python_and_in_the_exports(run, tmp_path, capsys):
+    policy, reading = morec.load_policy(run), [21, 3, 0, 0.22]
+    for call in (policy, policy.controller(), lambda x: morec.load_model(run).step(x, [30])):
+        with pytest.raises(morec.MorecError, match="Give hour="):
+            call(reading)
+    with pytest.raises(morec.MorecError, match="NaN"):
+        policy([*reading, 0, 0])
+    cli(capsys, "export", run.folder, "--force", path := tmp_path / "x.onnx")
+    rows = np.float32([[*reading, 0.6, 0.8], [*reading, 0, 0]])
+    _, flags = onnxruntime.InferenceSession(path).run(None, {"observations": rows})
+    assert flags[:, 0].tolist() == [False, True]
 
 
 def test_errors_count_in_their_logged_size_whatever_their_units():
     table, roles = DUTIES["chiller"].logs(0)[:2000], DUTIES["chiller"].roles
     in_cm = table.assign(level=100 * table.level, level_sp=100 * table.level_sp)
     metres, centimetres, weighted = (
-        Plant().prepared(morec.load_dataset(x, **roles, weight=weight), LogsConfig(), None)
+        prepared(morec.load_dataset(x, **roles, weight=weight), LogsSettings(), None, False)
         for x, weight in ((table, ()), (in_cm, ()), (table, {"level": 3}))
     )
     assert metres.rewards == pytest.approx(centimetres.rewards, abs=1e-4)
@@ -179,9 +193,11 @@ def spells(stages):
 
 def restless(run):
     """A policy with large random weights, which would change its stage at every step."""
-    rng, width = np.random.default_rng(0), problem.new_actor(run).seen
+    rng, width = np.random.default_rng(0), parts.new_actor(run).gaussian.seen
     weight = rng.normal(0, 1, (width, 8)).astype(np.float32)
-    return Policy({"gaussian.net.weights.0": weight, "gaussian.net.biases.0": 0 * weight[:1]}, run)
+    return policy_of(
+        run, {"gaussian.net.weights.0": weight, "gaussian.net.biases.0": 0 * weight[:1]}
+    )
 
 
 def noisy_readings(run, rows):
@@ -208,14 +224,14 @@ def test_the_dwell_counts_from_what_was_really_applied(chiller_run):
 def test_the_valves_integral_ignores_the_error_that_the_stages_leave(chiller_run):
     law, x = (
         law_of(chiller_run),
-        np.random.default_rng(0).normal(size=problem.new_actor(chiller_run).seen),
+        np.random.default_rng(0).normal(size=parts.new_actor(chiller_run).gaussian.seen),
     )
     before, at_rest = (own @ law.errors + law.offset for own in (x, law.at_rest(x)))
     assert at_rest == pytest.approx([0, before[1]])
 
 
 def test_practice_keeps_the_dwell_too(chiller_run):
-    setting = problem.make_problem(chiller_run, sample.load_sample(chiller_run, "rows"))
+    setting = system_of(chiller_run).problem(sample.load_sample(chiller_run, "rows"))
     applied, layout = [], setting.layout
 
     def world(s, a):
@@ -223,8 +239,8 @@ def test_practice_keeps_the_dwell_too(chiller_run):
         return Step(a, layout.unchanged(s, a), a, a, a, a)
 
     limited, s = (
-        setting.for_practice(setting.replayed(world)),
-        setting.practice_starts(setting.data[:4].s),
+        setting.for_practice(world),
+        setting.for_start(setting.data[:4].s),
     )
     for _ in range(200):
         s = limited(s, torch.rand(4, 4) * 2 - 1).s_next

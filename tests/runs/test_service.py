@@ -14,10 +14,11 @@ import pytest
 from helpers import TINY, cli
 
 import morec
+from morec.loading import system_of
 from morec.plant.effects import Effects
 from morec.plant.exported import OnnxPolicy
 from morec.plant.margins import margins, warnings
-from morec.runs import judging, problem
+from morec.runs import parts
 from reproduce.plant.service import c_against_python, compiled
 
 needs_cc = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
@@ -42,7 +43,7 @@ def run(tmp_path_factory):
     config = TINY.override({
         "logs.model_history": 6, "logs.step": 1, "logs.action_low": (0,),
         "logs.action_high": (100,),
-        "judge.extrapolates": True, "judge.rollouts": 2, "refine.epochs": 0, "judge.steps": 100,
+        "judge.rollouts": 2, "refine.epochs": 0, "judge.steps": 100,
         "dynamics.steps": 50,
     })  # fmt: skip
     data = morec.load_dataset(simulate(0.3, 15, 0, dither=1), **roles)
@@ -77,11 +78,11 @@ def test_a_bad_pid_is_refused(run, capsys, entries):
 
 
 def test_the_margins_find_the_dead_time_and_a_gain_that_it_would_upset(run):
-    simulation, units = judging.make_simulation(run), run.units
+    simulation, units = system_of(run).simulation(), run.units
     assert Effects.of(simulation.problem, simulation.trained_in, [0]).dead_time == 3
 
     def proportional(gain):
-        actor = copy.deepcopy(problem.load_clone(run))
+        actor = copy.deepcopy(parts.load_clone(run))
         (first, _), (last, _) = actor.gaussian.net.layers
         for weights in actor.parameters():
             weights.zero_()
@@ -109,7 +110,7 @@ def test_drift_is_found_from_where_it_begins(run, tmp_path, capsys, later, cause
 
 def test_logs_that_cannot_be_compared_are_refused(run, tmp_path, capsys):
     log, path = simulate(0.3, 15, 5, 200), tmp_path / "new.csv"
-    cases = {"too short": log[:10], "same rate": log[::2], "no column": log.drop(columns="y")}
+    cases = {"too short": log[:10], "10 apart": log[::2], "no column": log.drop(columns="y")}
     for message, table in cases.items():
         table.to_csv(path, index=False)
         with pytest.raises(SystemExit, match=message):
@@ -173,7 +174,7 @@ def interpreted(text):
 @needs_cc
 def test_every_export_keeps_the_law_the_flag_and_the_names(chiller_run, tmp_path, capsys):
     for suffix in ("c", "st", "onnx"):
-        cli(capsys, "export", chiller_run.folder, tmp_path / f"x.{suffix}")
+        cli(capsys, "export", chiller_run.folder, "--force", tmp_path / f"x.{suffix}")
     text, onnx = (tmp_path / "x.st").read_text(encoding="utf-8"), OnnxPolicy(tmp_path / "x.onnx")
     (tmp_path / "short.st").write_text(shortened(text), encoding="utf-8")
     assert [parsed.exception for parsed in blark.parse.parse(tmp_path / "short.st")] == [None]
@@ -194,7 +195,7 @@ def test_every_export_keeps_the_law_the_flag_and_the_names(chiller_run, tmp_path
 
 
 def test_onnx_without_a_memory_can_have_the_flag(run, tmp_path, capsys):
-    cli(capsys, "export", run.folder, path := tmp_path / "x.onnx", "--flag")
+    cli(capsys, "export", run.folder, "--force", path := tmp_path / "x.onnx", "--flag")
     readings = np.float32([[50, 50], [500, 50], [np.nan, 50]])
     _, flags = onnxruntime.InferenceSession(path).run(None, {"observations": readings})
     assert flags[:, 0].tolist() == [False, True, True]

@@ -14,6 +14,9 @@ from morec.data.files import write_arrays
 from morec.paper.algorithm import PolicyLearner
 from morec.paper.dynamics import ModelLearner
 from morec.paper.reward import RewardLearner
+from morec.recipe.fitting import QuickLearner
+from morec.recipe.program import CandidateLearner
+from morec.recipe.reward import ResidualLearner
 from morec.runs import sample, stages
 from morec.runs.folder import Run
 from morec.scoring.simulate import Simulator
@@ -78,11 +81,8 @@ def test_units_change_neither_the_candidates_nor_the_verdict(tmp_path, can_end):
     assert [first.result[key] for key in ("candidate", "better")] == [
         second.result[key] for key in ("candidate", "better")
     ]
-    costs = (
-        [own["cost_per_doubt"] for own in run.record["measured"]["candidates"]]
-        for run in (first, second)
-    )
-    assert next(costs) == pytest.approx(next(costs), rel=0.01, abs=1e-6)
+    errors = [run.record["measured"]["model_error"] for run in (first, second)]
+    assert errors[0] == pytest.approx(errors[1], rel=0.01, abs=1e-6)
 
 
 @pytest.mark.parametrize(("algo", "first"), [("mopo", 0), ("mobile", 1)])
@@ -123,20 +123,23 @@ def test_one_seed_fixes_everything_and_spares_the_callers_generator(tiny_run, tm
 
 
 def test_training_never_depends_on_the_simulator(hopper_run, tmp_path, monkeypatch):
-    monkeypatch.setattr(Simulator, "returns", lambda self, policy, episodes: np.zeros(episodes))
+    monkeypatch.setattr(Simulator, "_episodes", lambda self, policy, count: np.zeros((2, count)))
     data = morec.load_dataset("hopper-random-v2", regenerated_rows=3000)
     blind = morec.train(data, morec.Config(budget="smoke"), tmp_path, reuse=hopper_run)
     assert blind.result["return"] == 0 and same_weights(hopper_run, blind)
 
 
-@pytest.mark.parametrize("learner", [ModelLearner, RewardLearner, PolicyLearner])
+@pytest.mark.parametrize(
+    "learner",
+    [ModelLearner, RewardLearner, PolicyLearner, QuickLearner, ResidualLearner, CandidateLearner],
+)
 def test_an_interrupted_stage_resumes_bit_for_bit(tmp_path, monkeypatch, learner):
     config = TINY.override(
         {
             "reward.iterations": 55,
             "algo": "mobile",
             "speed.precision": "bfloat16",
-            "dynamics.optimiser": "soap",
+            "recipe": "paper" if learner.__module__.startswith("morec.paper") else "default",
         }
     )
     whole, original, epochs = (
@@ -205,8 +208,8 @@ def test_other_settings_or_data_never_touch_a_run(tiny_run, tmp_path):
 
 
 def test_reuse_skips_fitting_and_checks_the_fit(tiny_run, tmp_path, monkeypatch):
-    monkeypatch.delattr(ModelLearner, "run_epoch")
-    monkeypatch.delattr(RewardLearner, "run_epoch")
+    monkeypatch.delattr(QuickLearner, "run_epoch")
+    monkeypatch.delattr(ResidualLearner, "run_epoch")
     run = morec.train(
         point_mass(), TINY.override({"algo": "mobile", "seed": 4}), tmp_path / "a", reuse=tiny_run
     )
@@ -220,14 +223,14 @@ def test_reuse_skips_fitting_and_checks_the_fit(tiny_run, tmp_path, monkeypatch)
 
 
 def explode_from(first_epoch, monkeypatch):
-    original = PolicyLearner.run_epoch
+    original = CandidateLearner.run_epoch
 
     def explode_later(self, epoch):
         if epoch >= first_epoch:
             self.sac.critic_optimiser.lr = 1e20
         return original(self, epoch)
 
-    monkeypatch.setattr(PolicyLearner, "run_epoch", explode_later)
+    monkeypatch.setattr(CandidateLearner, "run_epoch", explode_later)
 
 
 TWO_EPOCHS_EACH = TINY.override({"sac.epochs": 6, "sac.reach": (1.0, 2.0, 3.0)})
@@ -247,7 +250,7 @@ def test_candidates_that_were_finished_outlive_a_divergence(tmp_path, monkeypatc
     run = morec.train(point_mass(), TWO_EPOCHS_EACH, tmp_path / "cut", reuse=tmp_path / "whole")
     assert "diverged in epoch 6" in capsys.readouterr().err
     assert [own["name"] for own in run.result["candidates"]][1:] == ["candidate 1", "candidate 2"]
-    assert run.result["updates"] == 5 * TINY.sac.updates
+    assert run.result["updates"] == 5 * run.config.sac.updates
     assert run.result["diverged"] and not whole.result["diverged"]
     assert same_weights(tmp_path / "cut", tmp_path / "whole")
 

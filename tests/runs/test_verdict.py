@@ -7,37 +7,39 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from helpers import STEPS, TINY, cli, point_mass
+from helpers import STEPS, TINY, cli, point_mass, tiny
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import morec
 from morec.atomic import write_json
-from morec.config import LogsConfig
 from morec.data.roles import with_roles
 from morec.data.units import Units
+from morec.errors import UnfitPolicy
 from morec.judge.estimate import Judge, at_risk, trust
+from morec.loading import system_of
 from morec.paper.buffer import Batch, Rows
+from morec.paper.nets import GaussianMLP
 from morec.paper.rollout import FilteredModel, roll_out
 from morec.paper.sac import Actor
 from morec.recipe.clone import clone_policy
 from morec.recipe.rule import Evidence
-from morec.runs import judging, problem, sample
+from morec.runs import judging, parts, sample
 from morec.runs.folder import Run
 from morec.runs.stages import arrays_of
 from morec.runs.summary import summary
+from morec.settings import LogsSettings
 
 FITTED = {
     "dynamics.epochs": 6,
-    "dynamics.optimiser": "soap",
     "dynamics.lr": 0.01,
     "dynamics.hidden": (32, 32),
     "dynamics.members": 3,
     "dynamics.elites": 3,
     "dynamics.batch_size": 128,
 }
-FITTED |= {"judge.epochs": 8, "judge.rollouts": 16, "judge.batch_size": 128}
+FITTED |= {"judge.epochs": 8, "judge.rollouts": 16}
 LEARNED = {
     "sac.epochs": 8,
     "sac.updates": 250,
@@ -128,18 +130,18 @@ def narrow_run(tmp_path_factory):
 
 
 def steady(run, throttle):
-    actor = copy.deepcopy(problem.load_clone(run))
+    actor = copy.deepcopy(parts.load_clone(run))
     weight, bias = actor.gaussian.net.layers[-1]
     weight.zero_(), bias.fill_(np.arctanh(throttle))
     return actor
 
 
 def verdict(run, judge, candidates, fall_back=True):
-    return judging.verdict_on(run, judge, [judge.clone, *candidates], fall_back)
+    return judging.verdict_on(system_of(run), judge, [judge.clone, *candidates], fall_back)
 
 
 def test_a_policy_that_exploits_the_model_is_not_picked(narrow_run):
-    judge = judging.make_judge(narrow_run)
+    judge = system_of(narrow_run).judge()
     modest, exploiting = steady(narrow_run, 0.15), steady(narrow_run, 0.95)
     world, starts = FilteredModel(judge.simulation.trained_in), judge.simulation.problem.first_rows
     promised = [
@@ -151,8 +153,18 @@ def test_a_policy_that_exploits_the_model_is_not_picked(narrow_run):
     assert verdict(narrow_run, judge, [exploiting])["outcome"] == "unclear"
 
 
+@pytest.mark.parametrize("unknown", [0.4, 0.68])
+def test_better_needs_support_and_supported_has_one_meaning(narrow_run, monkeypatch, unknown):
+    measure = Judge._trial
+    monkeypatch.setattr(Judge, "_trial", lambda *x: measure(*x)._replace(unknown=unknown))
+    stored = verdict(narrow_run, system_of(narrow_run).judge(), [steady(narrow_run, 0.15)], False)
+    asked = morec.estimate(narrow_run, {"x": lambda x: np.full((len(x), 1), 0.15)})["x"]
+    expected = ("better", True) if unknown < 0.5 else ("unclear", False)
+    assert all((x["outcome"], x["supported"]) == expected for x in (stored, asked))
+
+
 def test_leaving_many_varied_rows_costs_less_but_still_costs(narrow_run):
-    judge, leaving = judging.make_judge(narrow_run), steady(narrow_run, 0.6)
+    judge, leaving = system_of(narrow_run).judge(), steady(narrow_run, 0.6)
     trials = []
     for evidence in Evidence(10**4, spread=0.6), Evidence(10**6, spread=0.05), Evidence(10**6):
         judge.logs = judge.logs._replace(odds_of_keeping=evidence.odds_of_keeping)
@@ -163,8 +175,8 @@ def test_leaving_many_varied_rows_costs_less_but_still_costs(narrow_run):
 
 
 def test_a_judge_that_cannot_reproduce_the_logs_claims_no_gain(narrow_run):
-    judge = judging.make_judge(narrow_run)
-    judge.simulation.ensemble.targets.mean[-1] += 0.6  # every reward comes out too high
+    judge = system_of(narrow_run).judge()
+    judge.simulation.ensemble.ensemble.targets.mean[-1] += 0.6  # every reward comes out too high
     biased = Judge(judge.simulation, judge.clone, judge.logs)
     figures = verdict(narrow_run, biased, [steady(narrow_run, 0.0)], fall_back=False)
     assert figures["estimated_behaviour_return"] > figures["logged_return"] + 2
@@ -176,12 +188,20 @@ def test_a_poor_clone_is_called_worse_and_every_output_repeats_it(narrow_run, tm
     run.save("clone", arrays_of(steady(run, -0.2)))
     poorer = {f"0.{key}": x for key, x in arrays_of(steady(run, -0.3)).items()}
     run.save("candidates", poorer, run.info("candidates"))
-    figures = judging.deliver(run)
+    figures = judging.deliver(system_of(run))
     assert (figures["delivered"], figures["outcome"]) == ("clone", "worse")
     write_json(run.folder / "result.json", run.result | figures)
     cli(capsys, "report", run.folder)
     page = (run.folder / "report.html").read_text(encoding="utf-8")
-    for text in (page, cli(capsys, "export", run.folder, tmp_path / "x.onnx"), summary(run)[0]):
+    with pytest.raises(SystemExit, match=r"Keep the present controller.*--force"):
+        cli(capsys, "export", run.folder, tmp_path / "x.onnx")
+    with pytest.warns(UnfitPolicy, match="does worse"):
+        morec.load_policy(run)
+    for text in (
+        page,
+        cli(capsys, "export", run.folder, "--force", tmp_path / "x.onnx"),
+        summary(run)[0],
+    ):
         assert "Keep the present controller" in text
 
 
@@ -220,7 +240,7 @@ def test_candidates_other_runs_and_exports_get_the_runs_own_estimates(tiny_run, 
         assert found.mean == pytest.approx(stored["estimated_return"], rel=1e-3)
     with pytest.raises(morec.MorecError, match='Choose one of 1, 2, "clone"'):
         morec.load_policy(tiny_run, candidate=3)
-    cli(capsys, "export", tiny_run.folder, path := tmp_path / "own.onnx")
+    cli(capsys, "export", tiny_run.folder, "--force", path := tmp_path / "own.onnx")
     others = shutil.copytree(tiny_run, tmp_path / "other"), path
     printed = json.loads(cli(capsys, "evaluate", tiny_run.folder, "--json", "--policy", *others))
     means = [policy["mean"] for policy in printed["policies"]]
@@ -248,7 +268,7 @@ def test_the_clone_recovers_a_controller_from_its_clipped_noisy_actions():
     s = torch.rand(4000, 1) * 2 - 1
     a = (0.8 * s + torch.randn(4000, 1)).clamp(-1, 1)
     rows = Rows(Batch(s, a, s[:, 0], s, 0 * s[:, 0]).pack(), 1)
-    clone = clone_policy(Actor(1, 1, (16,)), rows, rows[:], steps=300)
+    clone = clone_policy(Actor(GaussianMLP(1, (16,), 1)), rows, rows[:], steps=300)
     slopes = [float((x * s).sum() / s.square().sum()) for x in (a, clone.mode(s))]
     assert slopes[0] < 0.6 and slopes[1] == pytest.approx(0.8, abs=0.08)
 
@@ -267,7 +287,7 @@ def test_a_height_that_falls_to_the_ground_is_no_counter(rests):
 
     logs = record(advance, lambda x, rng: rng.uniform(-1, 1), lambda rng: [1, 0], 30, 80)
     data = morec.load_dataset(logs)
-    assert with_roles(data, Units.fit(data, LogsConfig())).hidden.tolist() == []
+    assert with_roles(data, Units.fit(data, LogsSettings())).hidden.tolist() == []
 
 
 def test_a_terminal_bonus_is_paid_at_the_end_and_nowhere_else(tmp_path):
@@ -279,7 +299,7 @@ def test_a_terminal_bonus_is_paid_at_the_end_and_nowhere_else(tmp_path):
         advance, lambda x, rng: rng.uniform(-0.6, 1), lambda rng: rng.uniform(0, 0.5, 1), steps=40
     )
     run = morec.train(logs, UNLEARNED.override({"judge.clone_steps": 1000}), tmp_path)
-    judge, units = judging.make_simulation(run), run.units
+    judge, units = system_of(run).simulation(), run.units
     world = judge.problem.around(FilteredModel(judge.trained_in), judge.limits)
     s = torch.tensor(units.observations(np.array([[0.3], [0.7], [0.95]]))).float()
     step = world(s, torch.tensor(units.actions(np.full((3, 1), 0.8))).float())
@@ -307,13 +327,13 @@ def test_set_points_are_held_and_growing_columns_hidden(tmp_path):
         200,
     )
     data = morec.load_dataset(logs)
-    units = with_roles(data, Units.fit(data, LogsConfig()))
+    units = with_roles(data, Units.fit(data, LogsSettings()))
     assert (units.held.tolist(), units.hidden.tolist()) == (
         [1],
         [2],
     )  # the stock falls, but matters
     run = morec.train(data, TINY, tmp_path)
-    judge = judging.make_simulation(run)
+    judge = system_of(run).simulation()
     s, a, *_ = judge.problem.data[:]
     moved = (
         judge.problem.around(FilteredModel(judge.trained_in), None)(s, a).s_next[:, 1] != s[:, 1]
@@ -338,13 +358,13 @@ def test_the_papers_recipe_delivers_what_it_learned_and_is_judged_too(tmp_path):
         "learned",
         False,
     ]
-    assert len(run.result["candidates"]) == 2 and not run.config.reward.residual_input
+    assert len(run.result["candidates"]) == 2 and "slope" not in run.load("reward")
 
 
 def test_the_stop_on_disagreement_needs_no_dynamics_reward(tiny_run, tmp_path):
-    config = TINY.override({"filter": False, "rollout.stop_on": "disagreement"})
+    config = tiny("reward", filter=False).override({"rollout.stop_on": "disagreement"})
     run = morec.train(point_mass(), config, tmp_path, reuse=tiny_run)
-    assert not run.path("reward").exists() and run.info("policy")[0]["ending_share"] > 0
+    assert not run.has("reward") and run.info("policy")[0]["ending_share"] > 0
 
 
 def test_a_run_that_stops_before_its_result_is_judged_alike(tiny_run, tmp_path):
@@ -364,6 +384,6 @@ def test_a_state_that_runs_away_unseen_by_a_known_rule_ends_its_episode(tmp_path
 
     logs = record(advance, lambda x, rng: rng.uniform(-1, 1), lambda rng: rng.normal(0, 0.3, 1))
     run = morec.train(logs, UNLEARNED, tmp_path, termination_fn=fallen)
-    simulation = judging.make_simulation(run)
+    simulation = system_of(run).simulation()
     step = simulation.undisturbed()(torch.tensor([[0.0], [100]]), torch.zeros(2, 1))
     assert step.ended.tolist() == [0, 1]
