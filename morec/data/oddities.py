@@ -1,13 +1,17 @@
-"""Finds readings that are probably wrong: sensors' error codes, and jumps. It changes nothing."""
+"""Finds readings that are probably wrong: error codes, and jumps. It changes nothing."""
 
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
-USUAL_CODES = (99, 127, 255, 999, 999.9, 9999, 99999, 999999, 3276.7, 32767, 32768, 65535)
-INTEGER_ENDS = ("127", "128", "255", "32767", "32768", "65535", "2147484", "4294967", "3402823")
+# The ends of the integer types, absolute zero, and the null value of well logs.
+CODE_DIGITS = (
+    "127", "128", "255", "32767", "32768", "65535", "2147484", "4294967", "3402823", "27315",
+    "99925",
+)  # fmt: skip
 REPEATED_DIGIT = re.compile(r"9{2,}|8{3,}")
+CERTAIN_CODE = 999  # smaller ones such as 99 or 255 may well be a limit, or a reward
 FAR = 5  # times the range of all other readings. A usual code need only be one such range away
 JUMP = 8  # times the usual step
 MOST_SAMPLED = 200_000
@@ -33,8 +37,8 @@ def _codes(column: np.ndarray) -> list[float]:
             continue
         odd = np.concatenate([values[:low], values[len(values) - high :]])
         distance = np.maximum(rest[0] - odd, odd - rest[-1]) / (rest[-1] - rest[0])
-        usual = np.isclose(np.abs(odd)[:, None], USUAL_CODES, rtol=1e-6).any(axis=1)
-        apart = np.where(usual, distance > 1, (distance > FAR) & (len(rest) >= 8))
+        usual = [abs(value) > 100 and _is_usual_code(value) for value in odd]
+        apart = distance > np.where(usual, 1, FAR) * (1 if len(rest) >= 8 else 2 * FAR)
         if apart.all() and len(odd) > len(found):
             found = odd.tolist()
     return found
@@ -111,21 +115,42 @@ def concerns(note: str) -> bool:
 
 
 def _is_usual_code(value: float) -> bool:
-    """Rows of nines or eights, and the ends of the integer types, at any place of the point."""
+    """Rows of nines or eights, and `CODE_DIGITS`, at any place of the point."""
     digits = f"{abs(value):.6e}".partition("e")[0].replace(".", "").rstrip("0")
-    return abs(value) >= 80 and (digits in INTEGER_ENDS or bool(REPEATED_DIGIT.fullmatch(digits)))
+    return abs(value) >= 80 and (digits in CODE_DIGITS or bool(REPEATED_DIGIT.fullmatch(digits)))
+
+
+def _is_sure_code(value: float) -> bool:
+    return _is_usual_code(value) and not 0 < value < CERTAIN_CODE
 
 
 def bad_cells(column: np.ndarray) -> np.ndarray:
     """Which cells of a column are no readings, but error codes such as -9999. NaN is not marked."""
     sample = column[:: 1 + len(column) // MOST_SAMPLED]
-    values = np.unique(sample[np.isfinite(sample)]).astype(np.float64)
-    if len(values) < 3:
+    values = np.unique(sample[np.isfinite(sample)]).tolist()
+    plain = [value for value in values[:8] + values[-8:] if not _is_sure_code(value)]
+    if not plain:
         return np.zeros(len(column), bool)
-    plain = np.array([v for v in values[:4] if not _is_usual_code(v)] + [*values[4:-4]])
-    plain = np.append(plain, [v for v in values[4:][-4:] if not _is_usual_code(v)])
-    if len(plain) < 2:
-        return np.zeros(len(column), bool)
-    low, high = plain[0], plain[-1]
-    outside = np.unique(column[(column < 2 * low - high) | (column > 2 * high - low)])
-    return np.isin(column, [value for value in outside if _is_usual_code(float(value))])
+    low, high = min(plain), max(plain)
+    # A code lies a whole range beyond the readings, or well below 0 where they hardly go below it.
+    floor = max(2 * low - high, 10 * min(low, 0))
+    ceiling = 2 * high - low if len(set(plain)) > 1 or high else np.inf  # else off, and fully on
+    outside = np.unique(column[(column < floor) | (column > ceiling)])
+    return np.isin(column, [value for value in outside if _is_sure_code(float(value))])
+
+
+def doubtful_values(column: np.ndarray, measured: bool) -> list[float]:
+    """Values that stand apart and may be codes of the user's own. The others are real spikes."""
+    values = np.unique(column[~np.isnan(column)])
+    spacings = np.diff(values)
+    if len(values) > 8 and values[0] == -1 and 1 <= spacings[0] > FAR * np.median(spacings):
+        return [-1.0]
+    far = [value for value in _codes(column) if value]
+    size = np.abs(np.setdiff1d(values, far)).max(initial=0)
+    return [
+        value
+        for value in far
+        if _is_usual_code(value)
+        or not 0 < value < 100 * size
+        or (measured and np.count_nonzero(column == value) >= 3)  # a spike does not repeat exactly
+    ]

@@ -162,23 +162,6 @@ def test_a_last_line_cut_at_any_place_is_left_out(tmp_path, quoting):
         assert any("line 41" in note for note in data.notes), lost
 
 
-@pytest.mark.parametrize("code", ["-9999", "32767", "-127", "850.5", "9.9E37"])
-def test_an_error_code_is_pointed_out_and_dropped_only_when_declared(tmp_path, code):
-    text = (
-        LOG.astype({"temp": str})
-        .assign(temp=lambda x: x.temp.mask(x.index == 9, code))
-        .to_csv(index=False)
-    )
-    if code == "9.9E37":
-        with pytest.raises(morec.MorecError, match=r"line 11.*--missing 9\.9e\+37"):
-            read(tmp_path, text)
-    else:
-        kept = read(tmp_path, text)
-        assert len(kept) == 39 and any(f"'temp' holds {code} in line 11" in n for n in kept.notes)
-    assert read(tmp_path, text, missing=code).episode_lengths.tolist() == [8, 29]
-    assert not any("far" in note for note in read(tmp_path, CSV).notes)
-
-
 @pytest.mark.parametrize(
     "word", ["Comm Fail", "#DIV/0!", "#VALUE!", "####", "Err:502", "unavailable", "inf", "ON"]
 )

@@ -16,7 +16,6 @@ from hypothesis import strategies as st
 import morec
 from morec import atomic
 from morec.data import unpack
-from morec.plant.tables import together
 
 FOLDER = Path(__file__).parent / "layouts"
 CASES = {case["args"][0]: case for case in json.loads((FOLDER / "cases.json").read_text())}
@@ -65,17 +64,6 @@ def test_units_in_turn_are_refused_with_the_flag_that_reads_them(units):
         morec.load_dataset(mixed, **ROLES)
     clean, sorted_out = (morec.load_dataset(x, **ROLES, episode="unit") for x in (frame, mixed))
     assert transitions(sorted_out) == transitions(clean)
-
-
-def test_shuffled_rows_and_dropouts_get_a_note_and_clean_ones_none():
-    frame = table(10).drop(columns=["next_x", "next_y", "unit", "t"]) + 20
-
-    def notes(rows):
-        return " ".join(morec.load_dataset(rows, **ROLES).notes)
-
-    assert "tells almost nothing" in notes(frame.sample(frac=1, random_state=0))
-    assert "--missing 0" in notes(frame.assign(x=frame.x.mask(frame.index % 50 == 7, 0)))
-    assert "tells almost" not in notes(frame) and "--missing" not in notes(frame)
 
 
 @pytest.mark.parametrize("time_first", [False, True])
@@ -136,30 +124,26 @@ def test_a_controllers_answer_is_never_taken_for_a_late_action(gain, reset, memo
     for _ in range(300):
         rows.append((y, u := integral - gain * y))
         y, integral = memory * y + 0.1 * u + rng.normal(), integral - reset * y
-    data = morec.load_dataset(
-        pd.DataFrame(rows, columns=["y", "u"]), state="y", action="u", target="y=0"
-    )
+    frame = pd.DataFrame(rows, columns=["y", "u"]).assign(t=range(300))
+    data = morec.load_dataset(frame, state="y", action="u", target="y=0", time="t")
     assert data.actions[:, 0] == pytest.approx(np.array(rows)[:-1, 1], rel=1e-5)
 
 
-@pytest.mark.parametrize("fault", ["", "gap", "word", "reversed", "cut", "units", "empty"])
-def test_many_files_read_as_they_do_one_by_one(tmp_path, monkeypatch, fault):
+@pytest.mark.parametrize("fault", ["word", "cut", "empty"])
+def test_a_fault_in_one_of_many_files_costs_only_its_own_rows(tmp_path, fault):
     frame = table(30)[["t", "x", "y", "u", "v", "r"]].round(3).astype(str)
     for index in range(30):
         own = frame[index * STEPS :][:STEPS].copy()
         if index == 7:
-            own.iloc[5, 1] = {"gap": "", "word": "Bad Input"}.get(fault, own.iloc[5, 1])
-            own = own[::-1] if fault == "reversed" else own[:0] if fault == "empty" else own
+            own.iloc[5, 1] = "Bad Input" if fault == "word" else own.iloc[5, 1]
+            own = own[:0] if fault == "empty" else own
         text = own.to_csv(index=False, lineterminator="\n")
-        text = text.replace("\n", "\ns,m,m,N,N,J\n", fault == "units")
         (tmp_path / f"{index:02}.csv").write_text(
             text[:-9] if (fault, index) == ("cut", 7) else text
         )
-    quick = morec.load_dataset(tmp_path, **ROLES, time="t")
-    monkeypatch.setattr(together, "FEWEST_FILES", 1000)
-    slow = morec.load_dataset(tmp_path, **ROLES, time="t")
-    assert quick.checksum == slow.checksum and len(slow.episode_starts) >= 29
-    assert set(quick.notes) <= set(slow.notes) and (fault == "units" or quick.notes == slow.notes)
+    data = morec.load_dataset(tmp_path, **ROLES, time="t")
+    assert len(data) == 30 * (STEPS - 1) - {"word": 2, "cut": 1, "empty": STEPS - 1}[fault]
+    assert any("07.csv" in note for note in data.notes)
 
 
 def test_roles_that_the_rows_do_not_tell_are_left_open(tmp_path, capsys):

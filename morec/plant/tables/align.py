@@ -1,5 +1,6 @@
 """Puts columns on one grid of samples, where some are logged on change or between the samples."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from morec.plant.tables.spec import TableSpec, key_of
 
 AT_ONCE = 0.1  # of an interval: records this soon after a sample belong to it
 ON_TIME = 0.25  # of an interval: how far from its time the next sample may be
+SHUFFLED = 0.25  # rows are in no order if more than this share of the steps go back in time
 SPARSE = 0.7  # a column with a larger share of filled cells is not taken to be logged on change
 
 
@@ -18,16 +20,27 @@ SPARSE = 0.7  # a column with a larger share of filled cells is not taken to be 
 class Log:
     """A sheet's rows as numbers, oldest first."""
 
+    name: str
     values: dict[str, np.ndarray]
     empty: dict[str, np.ndarray]
     lines: np.ndarray
     episode: np.ndarray  # -1 where a row has no label
     time: np.ndarray | None
+    pivoted: bool
+    notes: list[str]
 
     def take(self, rows: np.ndarray) -> "Log":
         values, empty = ({k: x[rows] for k, x in own.items()} for own in (self.values, self.empty))
         time = None if self.time is None else self.time[rows]
-        return Log(values, empty, self.lines[rows], self.episode[rows], time)
+        lines, episode = self.lines[rows], self.episode[rows]
+        return replace(self, values=values, empty=empty, lines=lines, episode=episode, time=time)
+
+    def stacked(self, names: Sequence[str]) -> np.ndarray:
+        return np.column_stack([np.empty((len(self.lines), 0)), *(self.values[x] for x in names)])
+
+    def flags(self, name: str | None) -> np.ndarray:
+        """People leave "no" blank."""
+        return np.nan_to_num(self.values[name]) != 0 if name else np.zeros(len(self.lines), bool)
 
 
 def _latest(filled: np.ndarray) -> np.ndarray:
@@ -56,7 +69,7 @@ def _is_regular(times: np.ndarray) -> bool:
     return bool(np.mean(np.abs(steps - usual) <= ON_TIME * usual) > 0.8)
 
 
-def _logged_on_change(log: Log, name: str, is_state: bool, pivoted: bool) -> bool:
+def _logged_on_change(log: Log, name: str, is_state: bool) -> bool:
     """Its records never repeat a value, and it is mostly empty, though not in one outage."""
     filled = ~log.empty[name]
     records = log.values[name][filled]
@@ -67,20 +80,20 @@ def _logged_on_change(log: Log, name: str, is_state: bool, pivoted: bool) -> boo
     ):
         return False
     if is_state:  # a sensor that drops out looks the same, unless the file has no grid at all
-        return pivoted and log.time is not None and not _is_regular(log.time[filled])
+        return log.pivoted and log.time is not None and not _is_regular(log.time[filled])
     stretches = np.count_nonzero(filled[:-1] & ~filled[1:])
-    return bool(pivoted or filled.mean() < (SPARSE if stretches >= 3 else 0.2))
+    return bool(log.pivoted or filled.mean() < (SPARSE if stretches >= 3 else 0.2))
 
 
-def align(log: Log, spec: TableSpec, name: str, pivoted: bool, notes: list[str]) -> Log:
+def align(log: Log, spec: TableSpec) -> Log:
     """The samples alone, each with every column's value at its time."""
-    asked = set(map(key_of, spec.hold))
+    name, notes, asked = log.name, log.notes, set(map(key_of, spec.hold))
     signals = [*spec.observed(), *spec.action]
     held = [
         column
         for column in log.values
         if key_of(column) in asked
-        or (column in signals and _logged_on_change(log, column, column in spec.state, pivoted))
+        or (column in signals and _logged_on_change(log, column, column in spec.state))
     ]
     # The slowest state that is sampled sets the pace.
     sampled = [column for column in spec.state if column not in held]
@@ -111,7 +124,7 @@ def align(log: Log, spec: TableSpec, name: str, pivoted: bool, notes: list[str])
         instants = np.arange(clock[sampled_rows.argmax()], clock[-1] + AT_ONCE * interval, interval)
         rows = np.searchsorted(clock, instants + AT_ONCE * interval, "right") - 1
         return _at(log, spec, clock, interval, rows, instants)
-    rows = _samples(clock, interval, sampled_rows | (not sampled), pivoted)
+    rows = _samples(clock, interval, sampled_rows | (not sampled), log.pivoted)
     if len(rows) == len(clock):
         return log
     between = listed(np.delete(log.lines, rows).tolist(), "line")

@@ -1,6 +1,7 @@
 """From a sheet's cells to numbers. What is in doubt is refused, never guessed."""
 
 import contextlib
+import re
 import shlex
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -26,43 +27,13 @@ STATUS = (
     r"fehler|ungültig|ovr|ol)\b.*"
 )
 # The words for 1 and for 0.
-SWITCHES = [
-    pair.split("/")
-    for pair in [
-        "true/false",
-        "on/off",
-        "yes/no",
-        "y/n",
-        "t/f",
-        "open/closed",
-        "open/close",
-        "opened/closed",
-        "open/shut",
-        "run/stop",
-        "running/stopped",
-        "start/stop",
-        "started/stopped",
-        "high/low",
-        "hi/lo",
-        "up/down",
-        "active/inactive",
-        "enabled/disabled",
-        "occupied/unoccupied",
-        "occupied/vacant",
-        "home/away",
-        "alarm/normal",
-        "tripped/ok",
-        "auto/manual",
-        "wahr/falsch",
-        "ein/aus",
-        "an/aus",
-        "ja/nein",
-        "auf/zu",
-        "vrai/faux",
-        "oui/non",
-        "marche/arrêt",
-    ]
-]
+SWITCHES = re.findall(
+    r"(\w+)/(\w+)",
+    """true/false on/off yes/no y/n t/f open/closed open/close opened/closed open/shut run/stop
+    running/stopped start/stop started/stopped high/low hi/lo up/down active/inactive
+    enabled/disabled occupied/unoccupied occupied/vacant home/away alarm/normal tripped/ok
+    auto/manual wahr/falsch ein/aus an/aus ja/nein auf/zu vrai/faux oui/non marche/arrêt""",
+)
 SWITCH_WORDS = [word for pair in SWITCHES for word in pair]
 MARKS = {"point": (".", ","), "comma": (",", ".")}  # decimal, thousands
 WITH_UNIT = (  # a currency, the number, a unit
@@ -145,14 +116,39 @@ def decimal_mark(sheet: Sheet, names: Sequence[str]) -> str:
 
 def numbers(sheet: Sheet, name: str, mark: str, spec: TableSpec) -> Numbers:
     """A column as numbers. What was assumed goes into the sheet's notes."""
-    column = cells = sheet.column(name)
-    with contextlib.suppress(ValueError):  # most columns are plain numbers, and read at once
-        if mark == "point" and isinstance(column.dtype, pd.StringDtype):
-            cells = column.mask(column == "").astype("float64[pyarrow]").astype("float64")
-    values, text = split(cells)
+    column = sheet.column(name)
+    values = _plain_numbers(column) if mark == "point" else None
+    if values is None:
+        values = _spelt_numbers(sheet, column, mark, spec)
+    coded = values.isin(spec.missing_numbers(name))
+    _note_words(sheet, column, values.index[coded], "as --missing says")
+    _note_words(sheet, column, values.index[np.isinf(values) & ~coded], "which is no number")
+    values = values.mask(coded | np.isinf(values))
+    if (huge := values.abs() >= LARGEST).any():
+        code = repr(float(values[huge.idxmax()]))
+        advice = f"That would overflow. If it is an error code, add --missing {code}."
+        raise bad_cell(sheet, column, huge, advice, missing=(*spec.missing, code))
+    empty = values.isna().to_numpy().copy()
+    if empty.any():
+        empty[empty] = plain_text(column[empty]).str.lower().str.fullmatch(f"(?:{NO_VALUE})?")
+    return Numbers(values.to_numpy(), empty)
+
+
+def _plain_numbers(column: pd.Series) -> pd.Series | None:
+    """Most columns are plain numbers, and read at once."""
+    with contextlib.suppress(ValueError):
+        if isinstance(column.dtype, pd.StringDtype):
+            return column.mask(column == "").astype("float64[pyarrow]").astype("float64")
+    return None
+
+
+def _spelt_numbers(sheet: Sheet, column: pd.Series, mark: str, spec: TableSpec) -> pd.Series:
+    """Among words, or with units and marks."""
+    values, text = split(column)
     decimal, thousands = MARKS[mark]
     declared = text.isin([word.strip().lower() for word in spec.missing])
-    lost, text = text.index[declared], text[~declared]
+    _note_words(sheet, column, text.index[declared], "as --missing says")
+    text = text[~declared]
     if not (readable := text.str.fullmatch(written_with(decimal, thousands))).all():
         text = _without_words(sheet, column, text, readable, values)
         text = _without_unit(sheet, column, text)
@@ -163,22 +159,8 @@ def numbers(sheet: Sheet, name: str, mark: str, spec: TableSpec) -> Numbers:
                 f"reading, add --missing {shlex.quote(word)}; else mend the cell."
             )
             raise bad_cell(sheet, column, ~readable, advice, missing=(*spec.missing, word))
-    if len(text):
-        plain = text.str.replace(f"[{thousands} '’]", "", regex=True).str.replace(decimal, ".")
-        values = (
-            plain.astype("float64[pyarrow]").astype("float64").reindex(column.index).fillna(values)
-        )
-    coded = values.isin(spec.missing_numbers(name))
-    _note_words(sheet, column, values.index[coded].union(lost), "as --missing says")
-    _note_words(sheet, column, values.index[np.isinf(values) & ~coded], "which is no number")
-    values = values.mask(coded | np.isinf(values))
-    if (huge := values.abs() >= LARGEST).any():
-        code = repr(float(values[huge.idxmax()]))
-        advice = f"That would overflow. If it is an error code, add --missing {code}."
-        raise bad_cell(sheet, column, huge, advice, missing=(*spec.missing, code))
-    empty = values.isna().to_numpy().copy()
-    empty[empty] = plain_text(column[empty]).str.lower().str.fullmatch(f"(?:{NO_VALUE})?")
-    return Numbers(values.to_numpy(), empty)
+    plain = text.str.replace(f"[{thousands} '’]", "", regex=True).str.replace(decimal, ".")
+    return plain.astype("float64[pyarrow]").astype("float64").reindex(column.index).fillna(values)
 
 
 def _note_words(sheet: Sheet, column: pd.Series, lines: pd.Index, reason: str) -> None:

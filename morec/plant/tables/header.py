@@ -2,10 +2,11 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
-from morec.errors import MorecError
+from morec.errors import MorecError, nearest
 from morec.plant.tables.spec import key_of
 
 MOST_ABOVE = 200  # lines above the header
@@ -37,6 +38,7 @@ class Header:
         return {label_key(name) for name in wanted} <= known
 
 
+@lru_cache(4096)
 def label_key(name: str) -> str:
     """A name's key, without a comment mark before it."""
     mark = COMMENT_MARK.match(name.strip())
@@ -54,6 +56,12 @@ def width_of(row: Sequence[str]) -> int:
 
 def _words(row: Row) -> set[str]:
     return {cell.strip() for cell in row if cell.strip() and not is_number(cell)}
+
+
+def suggested(name: str, names: Iterable[str]) -> str:
+    """What to say of a name that is not among a file's."""
+    advice = " If those look garbled, the file has another encoding: save it as UTF-8."
+    return f"The nearest are: {nearest(name, names, 3)}." + advice * (not name.isascii())
 
 
 def not_found(name: object) -> MorecError:

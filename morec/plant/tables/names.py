@@ -3,20 +3,20 @@
 import re
 from collections.abc import Sequence
 
+from morec.data import boundaries
 from morec.plant.tables.sheets import Sheet
 from morec.plant.tables.spec import key_of
 from morec.plant.tables.tidy import text_of
 from morec.plant.tables.times import holds_times
 
-TERMINAL_NAMES = (
-    "terminal",
-    "terminals",
-    "terminated",
-    "terminations",
-    "is_terminal",
-    "done",
-    "dones",
-)
+# Of the columns that mark episodes, the likeliest first. A `done` is also set where time runs out.
+DONE = ("done", "dones")
+TERMINAL = (
+    "terminal", "terminals", "terminated", "terminateds", "terminations", "is_terminal", *DONE,
+)  # fmt: skip
+CUT_SHORT = (*boundaries.CUT_SHORT, "truncateds")
+LAST_ROW, FIRST_ROW, LABEL = boundaries.LAST_ROW, boundaries.FIRST_ROW, boundaries.LABEL
+MARKS = (*CUT_SHORT, *LAST_ROW, *FIRST_ROW, *TERMINAL)
 TIME_NAME = re.compile(
     r"^(t|ts|tod|clock|elapsed|sec(ond)?s?|minutes?)\b|time(?!outs?$)|date|datum|zeit|stamp"
 )
@@ -44,17 +44,16 @@ def says(pattern: re.Pattern[str], name: str) -> bool:
 
 
 def named(sheet: Sheet, names: Sequence[str]) -> str | None:
-    """The first column with one of these names."""
-    keys = set(map(key_of, names))
-    return next((name for name in sheet.names if key_of(name) in keys), None)
+    """The column with the first of these names that any has."""
+    columns = {key_of(name): name for name in sheet.names}
+    return next((columns[key] for key in map(key_of, names) if key in columns), None)
 
 
 def next_column(sheet: Sheet, name: str) -> str | None:
     """The column that holds this one's value after the row's action."""
     stem, mark, index = re.fullmatch(r"(.*?)([_\[]?)((?<=[_\[])\d+\]?)?", name).groups("")  # type: ignore[union-attr]
-    return named(
-        sheet, [f"next_{name}", f"next.{name}", f"{name}_next", f"{stem}_next{mark}{index}"]
-    )
+    usual = [f"next_{name}", f"next.{name}", f"{name}_next", f"{stem}_next{mark}{index}"]
+    return named(sheet, usual + [f"new_{name}"] * (stem == "obs"))  # RLlib's
 
 
 def time_columns(sheet: Sheet) -> tuple[str | None, str | None]:

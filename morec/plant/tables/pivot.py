@@ -8,7 +8,7 @@ import pandas as pd
 
 from morec.data import unpack
 from morec.data.unpack import limit
-from morec.errors import MorecError, nearest
+from morec.errors import MorecError
 from morec.plant.tables import header, times
 from morec.plant.tables.cells import SWITCH_WORDS
 from morec.plant.tables.sheets import Sheet
@@ -88,8 +88,8 @@ def pivot(sheet: Sheet, tag: str, spec: TableSpec) -> tuple[Sheet, np.ndarray]:
     for name in wanted:
         if key_of(name) not in known:
             raise MorecError(
-                f"{sheet.name} has no tag {name!r} in its column {tag!r}. The nearest are: "
-                f"{nearest(name, known.values(), 3)}."
+                f"{sheet.name} has no tag {name!r} in its column {tag!r}. "
+                + header.suggested(name, known.values())
             )
     names = list(dict.fromkeys(known[key_of(n)] for n in wanted)) or list(known.values())
     limit(sheet.name, len(names), header.MOST_COLUMNS, "tags")

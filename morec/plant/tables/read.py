@@ -1,7 +1,8 @@
 """From tables to `Transitions`, or to a command that would read them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from morec.data.columns import Columns, narrow
 from morec.data.transitions import Transitions
 from morec.errors import MorecError
 from morec.plant.aims import Aims, priced
-from morec.plant.tables import together
-from morec.plant.tables.episodes import Part, transitions
+from morec.plant.tables import faults
+from morec.plant.tables.align import align
+from morec.plant.tables.episodes import Part, rows_in_turn, whole_transitions
 from morec.plant.tables.layouts import joined_on_time, with_parts, with_vectors
-from morec.plant.tables.names import time_columns
+from morec.plant.tables.logs import log_of
+from morec.plant.tables.names import next_column, time_columns
 from morec.plant.tables.sheets import Sheet, read_sheets
 from morec.plant.tables.spec import RATE_TOLERANCE, Doubt, NeedsColumns, TableSpec, key_of
 from morec.plant.tables.suggest import MOST_DOUBTS, guess
@@ -98,27 +101,33 @@ def read_tables(
     return with_discrete(priced(data) if further else data, discrete)
 
 
+def _sheets(tables: Sequence[Any], spec: TableSpec) -> Iterator[Sheet]:
+    """A few tables may be joined on their times. Many are read one at a time."""
+    wanted, measured = spec.columns(), [*spec.observed(), *filter(None, [spec.time])]
+    if len(tables) <= MOST_JOINED:
+        sheets = [x for table in tables for x in read_sheets(table, wanted, measured)]
+        yield from joined_on_time(sheets, spec.time)
+        return
+    with progress("reading", len(tables)) as report:
+        for done, table in enumerate(tables, 1):
+            yield from joined_on_time(read_sheets(table, wanted, measured), spec.time)
+            report(done)
+
+
 def _parts(tables: Sequence[Any], spec: TableSpec) -> tuple[list[Part], TableSpec]:
     """Each file's transitions, and the spec with its vectors spelt out."""
-    wanted, measured = spec.columns(), [*spec.observed(), *filter(None, [spec.time])]
-
-    def sheets_of(some: Sequence[Any]) -> list[Sheet]:
-        return joined_on_time(
-            [x for table in some for x in read_sheets(table, wanted, measured)], spec.time
-        )
-
-    few = len(tables) <= MOST_JOINED  # and so perhaps to be joined on their times
-    first = sheets_of(tables if few else tables[:1])
-    spelt, parts = with_parts(spec, first[0]), list[Part]()
-    if few:
-        return [part for sheet in first for part in transitions(sheet, spelt)], spelt
-    with progress("reading", len(tables)) as report:
-        for group in together.groups(tables):
-            parts += (found := together.parts_of(group, wanted, spelt))
-            for table in () if found else group:
-                parts += [part for x in sheets_of([table]) for part in transitions(x, spelt)]
-                report(min(len(parts), len(tables)))
-    return parts, spelt
+    first = next(sheets := _sheets(tables, spec))
+    spec, sheets = with_parts(spec, first), chain([first], sheets)
+    nexts = [next_column(first, name) or "" for name in spec.state]
+    in_turn = not all(nexts) or bool(set(nexts) & set(spec.observed()))
+    read = spec if in_turn else replace(spec, state=(*spec.state, *nexts))
+    logs = [log_of(sheet, read, in_turn) for sheet in sheets]
+    faults.blank_codes(logs, read)
+    logs = [align(log, spec) for log in logs] if in_turn else logs
+    faults.blank_dead_sensors(logs, read)
+    if in_turn:
+        return [rows_in_turn(log, spec) for log in logs], spec
+    return [whole_transitions(log, spec, nexts) for log in logs], spec
 
 
 def _common_interval(parts: list[Part]) -> float | None:

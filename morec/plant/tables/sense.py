@@ -1,19 +1,22 @@
 """Whether a table's rows make sense as dynamics, by one cheap fit."""
 
-import shlex
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from morec.data.misfit import MOST_ROWS, misfit
+from morec.data.oddities import bad_cells
+from morec.errors import MorecError
+from morec.plant.tables.align import SHUFFLED, Log
 from morec.plant.tables.sheets import Sheet
-from morec.plant.tables.spec import Doubt, TableSpec, key_of
+from morec.plant.tables.spec import TableSpec, key_of
 from morec.plant.tables.tidy import text_of
+from morec.plant.tables.times import holds_times
 
 FEWEST_ROWS, MOST_UNITS = 30, 64
 FOLLOWS = 0.3  # rows follow each other if under this share of some state's variance is left
 CLEARLY = 0.05  # one fit leaves less than this share of what the other does
-STUCK = 30, 10  # rows at one value: at least so many, and so many times the usual spell
 
 
 def _roughness(rows: np.ndarray, labels: np.ndarray) -> float:
@@ -26,7 +29,10 @@ def _roughness(rows: np.ndarray, labels: np.ndarray) -> float:
 
 def interleaved_by(sheet: Sheet, rows: np.ndarray, lines: np.ndarray) -> str | None:
     """A column of labels by which `rows`, from these lines of the sheet, follow each other."""
-    usable = ~np.isnan(rows).any(axis=1) & np.isin(lines, sheet.cells.index)
+    if not rows.size:
+        return None
+    usable = ~np.any([np.isnan(x) | bad_cells(x) for x in rows.T], axis=0)
+    usable &= np.isin(lines, sheet.cells.index)
     rows, lines = rows[usable][:MOST_ROWS], lines[usable][:MOST_ROWS]
     rows = rows[:, rows.var(axis=0) > 0] if len(rows) >= FEWEST_ROWS else rows[:, :0]
     if not rows.size or (together := _roughness(rows, np.zeros(len(rows)))) < FOLLOWS:
@@ -43,32 +49,42 @@ def interleaved_by(sheet: Sheet, rows: np.ndarray, lines: np.ndarray) -> str | N
     return None
 
 
-def check_order(
-    sheet: Sheet, spec: TableSpec, arrays: dict[str, np.ndarray], lines: np.ndarray
-) -> None:
-    """Refuse rows of several units in turn, and say if rows tell nothing of the next one."""
-    states = slice(len(spec.state))
-    if not spec.episode and (label := interleaved_by(sheet, arrays["obs"][:, states], lines)):
-        raise Doubt(
-            f"{sheet.name}: the rows do not follow each other, but those with the same {label!r} "
-            f"do. Add --episode {shlex.quote(label)}.",
-            episode=label,
-        )
-    going = ~arrays["terminal"]
-    x, y = np.hstack([arrays["obs"], arrays["action"]])[going], arrays["next_obs"][going, states]
-    if (
-        len(x) >= max(FEWEST_ROWS, 3 * x.shape[1])
-        and y.var(axis=0).all()
-        and misfit(y, x).min() > 0.9
-    ):
-        sheet.notes.append(
-            f"{sheet.name}: a row tells almost nothing of the next one. If the rows are shuffled, "
-            "put them in order, give --time, or add a next_ column for each state."
+def unit_column(sheet: Sheet, log: Log, states: Sequence[str]) -> str | None:
+    """A column of labels that parts the rows which share a time, or else which take turns."""
+    rows = pd.DataFrame({"episode": log.episode, "time": log.time}).dropna()
+    if len(rows) and (rows.diff()[1:] == 0).all(axis=1).sum() > len(rows) / 3:
+        most = min(2 * rows.value_counts().max(), len(rows) / 3)
+        for name in (x for x in sheet.names if not holds_times(sheet, x)):
+            labels = text_of(sheet.column(name).loc[log.lines[rows.index]]).to_numpy()
+            if len(set(labels)) <= most and rows.assign(unit=labels).duplicated().mean() < 0.05:
+                return name
+    return interleaved_by(sheet, log.stacked(states), log.lines)
+
+
+def check_order(log: Log, spec: TableSpec) -> None:
+    """Refuse rows that no times vouch for, if they tell no more of the next one than by chance."""
+    timed = log.time is not None and np.sum(np.diff(log.time) < 0) <= SHUFFLED * len(log.time)
+    if timed or spec.trusted():
+        return
+    frame = pd.DataFrame(log.stacked([*spec.observed(), *spec.action]))
+    # Rows that are shuffled within their episodes still tell those episodes' levels.
+    rows = (frame - frame.groupby(log.episode).transform("mean")).to_numpy()
+    complete = ~np.isnan(rows).any(axis=1)
+    pairs = np.flatnonzero(complete[:-1] & complete[1:] & (np.diff(log.episode) == 0))[:MOST_ROWS]
+    if len(pairs) < max(FEWEST_ROWS, 6 * rows.shape[1]) or np.ptp(rows[pairs], axis=0).max() == 0:
+        return
+    x = np.hstack([rows[pairs], np.square(rows[pairs])])
+    least = min(misfit(rows[pairs + 1], own).min() for own in (rows[pairs], x))
+    if least > max(0.8, 1 - 25 / len(pairs)):
+        raise MorecError(
+            f"{log.name}: a row tells nothing of the next one, as if the rows were shuffled. Put "
+            "them in order, give --time, or add a next_ column for each state. If their order is "
+            "real, add --missing none."
         )
 
 
 def late_columns(
-    sheet: Sheet, spec: TableSpec, obs: np.ndarray, values: np.ndarray, usable: np.ndarray
+    notes: list[str], spec: TableSpec, obs: np.ndarray, values: np.ndarray, usable: np.ndarray
 ) -> np.ndarray:
     """Which of `values`, the actions and then the reward, stand in the row that they led to."""
     names = [*spec.action, spec.reward or ""]
@@ -92,29 +108,8 @@ def late_columns(
         # Where the actions are late, so is the reward, unless it clearly is not.
         late[-1] = moved < (as_it_stands / CLEARLY if late.any() else CLEARLY * as_it_stands - 1e-3)
     if late.any():
-        sheet.notes.append(
+        notes.append(
             f"The values of {', '.join(np.array(names)[late])} belong to the row before, by what "
             "they explain, so they were moved up a row. --late none would leave them."
         )
     return late
-
-
-def dead_sensor(name: str, values: np.ndarray, actions: np.ndarray, lines: np.ndarray) -> list[str]:
-    """Notes on a reading that sticks while the actions move, or that drops to exactly 0."""
-    notes, edges = [], np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan) != 0)
-    if len(spells := np.diff(edges)) >= FEWEST_ROWS:
-        first, end = edges[spells.argmax() :][:2]
-        long = end - first >= max(STUCK[0], STUCK[1] * np.quantile(spells, 0.9))
-        inside = np.nanmin(values) < values[first] < np.nanmax(values)  # else it may saturate
-        if long and inside and (np.diff(actions[first:end], axis=0) != 0).any():
-            notes.append(
-                f"{name} stays at {values[first]:g} from line {lines[first]} to {lines[end - 1]} "
-                "while the actions move. It is kept; if the sensor was frozen, empty those cells."
-            )
-    zero, others = values == 0, values[(values != 0) & ~np.isnan(values)]
-    if 0 < zero.sum() < len(others) / 2 and np.abs(others).min() > np.ptp(others) / 2 > 0:
-        notes.append(
-            f"{name} drops to 0 in {zero.sum()} lines, first in line {lines[zero][0]}. It is kept; "
-            "if those are dropouts, add --missing 0."
-        )
-    return notes

@@ -12,7 +12,7 @@ import pandas as pd
 
 from morec.data import unpack
 from morec.data.unpack import Content, limit, reading
-from morec.errors import MorecError, nearest, require
+from morec.errors import MorecError, require
 from morec.plant.tables import header as headers
 from morec.plant.tables.header import Header, label_key
 from morec.plant.tables.text import TextTable
@@ -30,8 +30,6 @@ class Sheet:
     separator: str | None = None
     notes: list[str] = field(default_factory=list)
     pivoted: bool = False
-    # Where it holds several files: each one's name, the lines of rows before it, and its own.
-    files: list[tuple[str, int, range]] = field(default_factory=list)
 
     @property
     def names(self) -> list[str]:
@@ -46,9 +44,8 @@ class Sheet:
     def positions(self, name: str) -> list[int]:
         """By the exact name, else loosely, else by position, else by another row of labels."""
         key, columns = label_key(name), range(len(self.header))
-        loose = [
-            [i for i in columns if label_key(row[i]) == key] for row in (self.header, *self.labels)
-        ]
+        rows = self.header, *self.labels
+        loose = [[i for i in columns if label_key(row[i]) == key] for row in rows]
         exact = [i for i in columns if self.header[i] == name]
         counted = [i for i in columns if str(i + 1) == name]
         return next(filter(None, (exact, loose[0], counted, *loose[1:])), [])
@@ -62,8 +59,7 @@ class Sheet:
             )
         if not found:
             raise MorecError(
-                f"{self.name} has no column {name!r}. The nearest are: "
-                f"{nearest(name, self.names, 3)}."
+                f"{self.name} has no column {name!r}. {headers.suggested(name, self.names)}"
             )
         if len(found) > 1:
             raise MorecError(

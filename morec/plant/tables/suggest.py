@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from morec.data import boundaries
 from morec.errors import MorecError
 from morec.plant.tables import cells, names
 from morec.plant.tables.names import named, says
@@ -35,9 +34,9 @@ def guess(sheet: Sheet, given: TableSpec) -> tuple[list[str], TableSpec]:
     spec = replace(
         spec,
         episode=spec.episode
-        or named(sheet, [*boundaries.LABEL, "run", "runs", "run_id", "batch", "batch_id", "trial"]),
-        terminal=spec.terminal or named(sheet, names.TERMINAL_NAMES),
-        truncated=spec.truncated or named(sheet, [*boundaries.CUT_SHORT, *boundaries.LAST_ROW]),
+        or named(sheet, [*names.LABEL, "run", "runs", "run_id", "batch", "batch_id", "trial"]),
+        terminal=spec.terminal or named(sheet, names.TERMINAL),
+        truncated=spec.truncated or named(sheet, [*names.CUT_SHORT, *names.LAST_ROW]),
         reward=spec.reward
         or (None if spec.target else named(sheet, ["reward", "rewards", "next.reward"])),
     )
@@ -69,7 +68,7 @@ def guess(sheet: Sheet, given: TableSpec) -> tuple[list[str], TableSpec]:
 
 def _signals(sheet: Sheet, spec: TableSpec) -> tuple[pd.DataFrame, TableSpec]:
     """The columns of numbers that have no other role, and the flags that they need."""
-    marks = [named(sheet, [name]) for name in (*boundaries.NAMES, *names.TERMINAL_NAMES)]
+    marks = [named(sheet, [name]) for name in (*names.MARKS, *names.LABEL)]
     taken = [sheet.positions(name) for name in (*spec.columns(), *filter(None, marks))]
     found = {}
     for name in sheet.names:

@@ -1,12 +1,12 @@
-"""Bytes to a grid of cells: finds the encoding, the separator and the header of a text table."""
+"""Bytes to a grid of cells: finds the separator and the header of a text table."""
 
-import codecs
 import csv
 import io
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
+import ftfy
 import numpy as np
 import pandas as pd
 
@@ -19,12 +19,6 @@ from morec.plant.tables.header import Header, width_of
 HEAD_BYTES = 4 * 2**20
 SEPARATORS = ("\t", ";", "|", ",", " ")  # in a tie the earlier wins, as commas may be decimal
 SPARE_COLUMNS = 8  # catch trailing separators, and rows that are too long
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
-}  # fmt: skip
-CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gb18030", "cp949")
-STRAY_BYTES = "UTF-8 but for a few bytes"
 CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")  # which no text holds
 PADDING = re.compile(r"(?<=[^\0\n])\0{1,255}(?=[\t;|,\"\r\n])")  # of a cell with a fixed width
 # A quoted name with line breaks in it, as Excel's Alt+Enter makes.
@@ -40,7 +34,9 @@ class TextTable:
     def __init__(self, raw: bytes, name: str, wanted: Sequence[str]) -> None:
         limit(name, max(raw.count(b"\n"), raw.count(b"\r")), unpack.MOST_ROWS, "rows")
         self.name = name
-        text, self.separator, self.header = _best_reading(raw, name, wanted)
+        text = _text(raw, name)
+        lines = text[:HEAD_BYTES].split("\n")[: headers.LOOKED_AT]
+        self.separator, self.header = _find_header(lines, wanted, name)
         limit(name, text.count("\n") * len(self.header.names), unpack.MOST_BYTES // 2, "cells")
         body = text.split("\n", self.header.lines)[self.header.lines :]
         self.unfinished = bool(body) and bool(body[0].rpartition("\n")[2].strip())
@@ -83,60 +79,22 @@ class TextTable:
         return grid.fillna("").ne("").sum(axis=1).to_numpy()
 
 
-def _best_reading(raw: bytes, name: str, wanted: Sequence[str]) -> tuple[str, str, Header]:
-    guesses, lines = [], []
-    for text in _decodings(raw, name):
-        text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-        head, breaks = (
-            BROKEN_NAME.sub(lambda x: x[0].replace("\n", " "), text[:9000]),
-            text.count("\n", 0, 9000),
-        )
-        text = "\n" * (breaks - head.count("\n")) + head + text[9000:]  # lines keep their numbers
-        lines = text[:HEAD_BYTES].split("\n")[: headers.LOOKED_AT]
-        if guess := _find_header(lines, wanted, name):
-            guesses.append((text, *guess))
-            if guess[1].names_all(wanted):
-                return guesses[-1]
-    if not guesses:
-        raise headers.not_found(name)
-    return guesses[0]
-
-
-def _decodings(raw: bytes, name: str) -> Iterator[str]:
-    """The file's text. An unmarked legacy file gives several, which differ only outside ASCII."""
-    encoding = next((own for mark, own in MARKS.items() if raw.startswith(mark)), None)
-    if encoding is None and len(raw[:200]) * 0.6 > raw[:200].count(0) > len(raw[:200]) / 4:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    for page in [encoding] if encoding else ["utf-8", *CODE_PAGES, STRAY_BYTES]:
-        try:  # an incremental decoder lets the file end in the middle of a character
-            text = (
-                _mixed(raw)
-                if page == STRAY_BYTES
-                else codecs.getincrementaldecoder(page)().decode(raw)
-            )
-        except UnicodeError:
-            continue
-        if "\0" in text and not CONTROL.search(text[:HEAD_BYTES]):
-            text = PADDING.sub("", text)
-        if "\0" in text.rstrip("\0"):
-            break
-        yield text.rstrip("\0")
-        if page in (encoding, "utf-8", STRAY_BYTES):
-            return
-    if encoding or 0 in raw:
+def _text(raw: bytes, name: str) -> str:
+    """With one kind of line end, no padding, and each name on one line."""
+    text = ftfy.guess_bytes(raw)[0].removeprefix("\ufeff")
+    text = text.rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = PADDING.sub("", text) if "\0" in text else text
+    if "\0" in text or (0 in raw and CONTROL.search(text[:HEAD_BYTES])):
         raise MorecError(
-            f"{name} is not a text table, nor an HDF5 or .npz file, or it is damaged. Save it "
-            "again as UTF-8 CSV."
+            f"{name} is not a text table, nor an HDF5 or .npz file, or it is damaged, or it is "
+            "in a rare encoding, such as UTF-16 with no byte order mark. Save it as UTF-8 CSV."
         )
+    head = BROKEN_NAME.sub(lambda x: x[0].replace("\n", " "), text[:9000])
+    joined = text.count("\n", 0, 9000) - head.count("\n")
+    return "\n" * joined + head + text[9000:]  # lines keep their numbers
 
 
-def _mixed(raw: bytes) -> str:
-    """UTF-8, in which the bytes that are not are read as cp1252."""
-    strays = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-    return raw.decode("utf-8", "surrogateescape").translate(strays)
-
-
-def _find_header(lines: list[str], wanted: Sequence[str], name: str) -> tuple[str, Header] | None:
+def _find_header(lines: list[str], wanted: Sequence[str], name: str) -> tuple[str, Header]:
     best = None
     for separator in SEPARATORS:
         if separator != " ":
@@ -163,7 +121,9 @@ def _find_header(lines: list[str], wanted: Sequence[str], name: str) -> tuple[st
         )  # fmt: skip
         if best is None or quality > best[0]:
             best = quality, (separator, header)
-    return best and best[1]
+    if best is None:
+        raise headers.not_found(name)
+    return best[1]
 
 
 def _cells(line: str, separator: str) -> list[str]:

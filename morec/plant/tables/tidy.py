@@ -22,8 +22,8 @@ def text_of(column: pd.Series) -> pd.Series:
     return column.astype("string").fillna("").str.strip()
 
 
-def _cells(grid: pd.DataFrame, position: int) -> list[str]:
-    return ["" if pd.isna(cell) else str(cell).strip() for cell in grid.iloc[position]]
+def _cells(rows: pd.DataFrame) -> list[list[str]]:
+    return [["" if pd.isna(x) else str(x).strip() for x in row] for row in rows.to_numpy(object)]
 
 
 def data_rows(
@@ -33,7 +33,7 @@ def data_rows(
     filled = pd.DataFrame({key: text_of(column) != "" for key, column in grid.items()}).astype(bool)
     grid = _without_remarks(name, grid[filled.any(axis=1)], width, notes)
     count = _label_rows(grid.iloc[:, :width])
-    labels = [_cells(grid, position) for position in range(count)]
+    labels = _cells(grid.iloc[:count])
     if count:
         lines = (
             f"line {grid.index[0]} holds"
@@ -42,7 +42,7 @@ def data_rows(
         )
         notes.append(f"{name}: {lines} labels or units, and no readings: left out.")
     grid = grid.iloc[count:]
-    while len(grid) > 1 and (cells := list(filter(None, _cells(grid, -1)))):
+    while len(grid) > 1 and (cells := list(filter(None, _cells(grid.iloc[-1:])[0]))):
         if not SUMMARY_ROW.match(cells[0]) and (any(map(is_number, cells)) or len(cells) >= width):
             break
         notes.append(f"{name}: line {grid.index[-1]}, {cells[0]!r}, is a closing remark: left out.")
@@ -84,7 +84,7 @@ def _is_stamp(cell: object) -> bool:
 
 def _label_rows(grid: pd.DataFrame) -> int:
     """How many first rows have words, or no time, where later rows have numbers."""
-    head = [_cells(grid, position) for position in range(min(len(grid), MOST_LABEL_ROWS + 20))]
+    head = _cells(grid.iloc[: MOST_LABEL_ROWS + 20])
     if len(head) < 2:
         return 0
     numeric = np.flatnonzero(np.mean([list(map(is_number, row)) for row in head[-20:]], 0) >= 0.5)

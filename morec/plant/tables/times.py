@@ -1,6 +1,7 @@
 """From a sheet's time stamps to seconds."""
 
 import re
+import unicodedata
 import warnings
 import zoneinfo
 
@@ -33,6 +34,7 @@ COMPACT = {
     17: ["%Y%m%d%H%M%S%f"], 14: ["%Y%m%d%H%M%S"], 12: ["%Y%m%d%H%M", "%y%m%d%H%M%S"],
     10: ["%Y%m%d%H", "%y%m%d%H%M"], 8: ["%Y%m%d"], 6: ["%H%M%S"], 5: ["%H%M%S"], 4: ["%H%M"],
 }  # fmt: skip
+STAMP = re.compile(r"\d:\d\d|^\d+[-/.](?!\d+[eE]-)\w+[-/.]\d+$|^\d{8}[T_ ]\d{4}")  # not 7.6e-02
 NO_YEAR = r"(?:\d\d?[/.-]\d\d?\.?|[A-Za-z]{3,9} \d\d?|\d\d?[ -][A-Za-z]{3,9}) \d\d?:"
 
 
@@ -251,8 +253,5 @@ def holds_times(sheet: Sheet, name: str) -> bool:
     column = sheet.column(name)[:20]
     if types.is_datetime64_any_dtype(column) or types.is_timedelta64_dtype(column):
         return True
-    stamps = cells.plain_text(column).str.contains(
-        r"\d:\d\d|^\d+[-/.]\w+[-/.]\d+$|^\d{8}[T_ ]\d{4}"
-    )
-    stamps &= ~cells.plain_text(column).str.fullmatch(r"\d+\.\d+[eE]-\d+")  # such as 7.6e-02
-    return bool(stamps.sum() > len(column) / 2)
+    texts = (unicodedata.normalize("NFKC", str(cell)).strip() for cell in column.tolist())
+    return sum(bool(STAMP.search(text)) for text in texts) > len(column) / 2
