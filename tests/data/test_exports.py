@@ -222,6 +222,14 @@ def test_tags_with_their_own_stamps_meet_on_the_states_grid(tmp_path):
         read(tmp_path, records.to_csv(index=False), time=None)
 
 
+def test_tags_may_be_spelt_in_two_ways_and_timed_in_a_spreadsheets_days(tmp_path):
+    records = LOG.assign(time=45_000 + LOG.index / 96).melt("time", var_name="tag")
+    text = records.sort_values("time").to_csv(index=False)
+    assert_is(read(tmp_path, text.replace("temp", "Temp", 5)))
+    with pytest.raises(morec.MorecError, match="no data rows"):
+        read(tmp_path, "time,tag,value\n")
+
+
 def test_a_state_that_is_logged_on_change_is_held_only_when_asked(tmp_path):
     coarse = LOG.assign(temp=(LOG.temp / 2).round() * 2)
     text = coarse.assign(temp=coarse.temp.where(coarse.temp.diff() != 0)).to_csv(index=False)

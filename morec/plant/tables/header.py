@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -58,10 +58,11 @@ def _words(row: Row) -> set[str]:
     return {cell.strip() for cell in row if cell.strip() and not is_number(cell)}
 
 
-def suggested(name: str, names: Iterable[str]) -> str:
+def suggested(name: str, names: Collection[str]) -> str:
     """What to say of a name that is not among a file's."""
     advice = " If those look garbled, the file has another encoding: save it as UTF-8."
-    return f"The nearest are: {nearest(name, names, 3)}." + advice * (not name.isascii())
+    may_be_garbled = not name.isascii() and not "".join(names).isascii()
+    return f"The nearest are: {nearest(name, names, 3)}." + advice * may_be_garbled
 
 
 def not_found(name: object) -> MorecError:

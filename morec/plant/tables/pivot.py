@@ -26,7 +26,7 @@ BAD_QUALITY = r"(?i).*(?:bad|uncertain|questionable|invalid|error|fail)|false"
 def tag_column(sheet: Sheet, wanted: Sequence[str]) -> str | None:
     """The column that holds the wanted names, or with none wanted, one that looks as if it did."""
     absent = {key_of(name) for name in wanted if not sheet.positions(name)}
-    if wanted and not absent:
+    if sheet.cells.empty or (wanted and not absent):
         return None
     for name in sheet.names:
         column = sheet.column(name)
@@ -84,6 +84,7 @@ def pivot(sheet: Sheet, tag: str, spec: TableSpec) -> tuple[Sheet, np.ndarray]:
     own = [name for name in spec.columns() if sheet.positions(name)]
     value = _value_column(sheet, [tag, *own], tags)
     known = {key_of(name): name for name in tags.unique() if name}
+    tags = tags.map({name: known.get(key_of(name)) for name in tags.unique()})  # one spelling each
     wanted = [name for name in spec.columns() if name not in own]
     for name in wanted:
         if key_of(name) not in known:

@@ -58,8 +58,9 @@ class Sheet:
                 f"position, from 1 to {len(self.header)}."
             )
         if not found:
+            lacks = "no data rows, and no column" if self.cells.empty else "no column"
             raise MorecError(
-                f"{self.name} has no column {name!r}. {headers.suggested(name, self.names)}"
+                f"{self.name} has {lacks} {name!r}. {headers.suggested(name, self.names)}"
             )
         if len(found) > 1:
             raise MorecError(

@@ -70,10 +70,10 @@ def seconds(sheet: Sheet, spec: TableSpec) -> np.ndarray:
 
 def _are_spreadsheet_days(times: np.ndarray) -> bool:
     """Days since 1900, which lie a usual number of seconds apart."""
-    known = times[~np.isnan(times)]
+    known = np.unique(times[~np.isnan(times)])  # tags and units may share a time
     if len(known) < 3 or not SPREADSHEET_DAYS[0] < known.min() <= known.max() < SPREADSHEET_DAYS[1]:
         return False
-    return bool(np.isclose(abs(np.median(np.diff(known))) * DAY, USUAL_SECONDS, rtol=0.005).any())
+    return bool(np.isclose(np.median(np.diff(known)) * DAY, USUAL_SECONDS, rtol=0.005).any())
 
 
 def _joined(date: pd.Series, clock: pd.Series) -> pd.Series:
