@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from morec.config import DynamicsConfig, RewardConfig
 from morec.paper.rollout import FilteredModel, World
-from morec.paper.training import reseed
+from morec.paper.settings import ModelSettings, RewardSettings
+from morec.seeds import seed_for, seeded
 from refrigerator import env, learning, model_update
 from refrigerator.learning import EPOCHS_PER_PHASE, Learned, Tick, inputs, make_world
 
@@ -20,8 +20,8 @@ METHODS = ("no_filter", "filter", "model_update")
 @dataclass(frozen=True)
 class Setting:
     data_steps: int = 2000
-    model: DynamicsConfig = learning.MODEL
-    reward: RewardConfig = learning.REWARD
+    model: ModelSettings = learning.MODEL
+    reward: RewardSettings = learning.REWARD
     cycles: int = 50
     adapt_epochs: int = 60
 
@@ -33,8 +33,7 @@ class Setting:
 
 def with_model_steps(steps: int) -> Setting:
     """A fixed budget, at a learning rate that decays to zero, in place of early stopping."""
-    fixed = {"epochs": steps // 15, "steps": 15, "patience": 0, "one_cycle": True}
-    return Setting(model=replace(learning.MODEL, **fixed))  # type: ignore[arg-type]
+    return Setting(model=replace(learning.MODEL, epochs=steps // 15, steps=15, patience=0))
 
 
 @dataclass(frozen=True)
@@ -50,16 +49,17 @@ def run_seed(setting: Setting, seed: int, tick: Tick = lambda: None) -> Outcome:
     )
     controllers: dict[str, env.Controller] = {"oracle": env.oracle}
     for method in METHODS:
-        reseed(seed, "policy")  # all three start from the same policy
-        if method == "model_update":
-            controllers[method] = model_update.learn_with_model_update(
-                learned, setting.cycles, tick
-            )
-        else:
-            epochs = setting.cycles * EPOCHS_PER_PHASE
-            controllers[method] = learning.learn_policy(learned, method == "filter", epochs, tick)
-    adapted = model_update.adapt(learned, env.unseen_policy, setting.adapt_epochs, tick)
+        with seeded(seed_for(seed, "policy")):  # all three start from the same policy
+            controllers[method] = _controller(method, learned, setting.cycles, tick)
+    with seeded(seed_for(seed, "adapt")):
+        adapted = model_update.adapt(learned, env.unseen_policy, setting.adapt_epochs, tick)
     return Outcome(learned, controllers, adapted.world)
+
+
+def _controller(method: str, learned: Learned, cycles: int, tick: Tick) -> env.Controller:
+    if method == "model_update":
+        return model_update.learn_with_model_update(learned, cycles, tick)
+    return learning.learn_policy(learned, method == "filter", cycles * EPOCHS_PER_PHASE, tick)
 
 
 def grid(size: int) -> tuple[Tensor, Tensor]:
@@ -84,7 +84,6 @@ def one_step_error(world: World, temperature: Tensor, power: Tensor, door: Tenso
 
 def measure(outcome: Outcome, seed: int) -> dict[str, Any]:
     """Returns in the real refrigerator, and the models' one-step errors in °C."""
-    reseed(seed, "measure")
     learned = outcome.learned
     returns = {
         "behaviour": env.record(
@@ -102,7 +101,7 @@ def measure(outcome: Outcome, seed: int) -> dict[str, Any]:
         torch.tensor(x)
         for x in (path.observations[:, 0], path.actions[:, 0], path.observations[:, 1])
     ]
-    plain, filtered = make_world(learned.model), make_world(learned.model, learned.reward)
+    plain, filtered = make_world(learned), make_world(learned, learned.reward)
     cases = {
         "off_data_no_filter": (plain, off_data),
         "off_data_filter": (filtered, off_data),

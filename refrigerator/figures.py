@@ -58,12 +58,11 @@ def maps(outcome: Outcome) -> Figure:
     """The paper's five maps, and the filtered error beside them. The door is closed."""
     learned, (temperature, power) = outcome.learned, grid(SIZE)
     rows = temperature, power, 0 * power
-    true, guess = env.next_temperature(*rows), predict(make_world(learned.model), *rows)
-    filtered = predict(make_world(learned.model, learned.reward), *rows)
-    logits = learned.reward.logits_of(
+    true, guess = env.next_temperature(*rows), predict(make_world(learned), *rows)
+    filtered = predict(make_world(learned, learned.reward), *rows)
+    rewards = learned.reward(
         temperature[:, None], inputs(*rows[1:]), torch.stack([guess, true])[..., None]
     )
-    rewards = learned.reward.from_logit(logits)
     heat = {"cmap": "coolwarm", "vmin": float(true.min()), "vmax": float(true.max())}
     error = _error_style((guess - true).abs())
     score = {
@@ -116,10 +115,10 @@ def _compare(
 
 
 def rollouts(outcome: Outcome) -> Figure:
-    model, reward = outcome.learned.model, outcome.learned.reward
+    learned = outcome.learned
     worlds = {
-        "model, no filter": (make_world(model), STYLES["no_filter"][1]),
-        "model, with the filter": (make_world(model, reward), "deepskyblue"),
+        "model, no filter": (make_world(learned), STYLES["no_filter"][1]),
+        "model, with the filter": (make_world(learned, learned.reward), "deepskyblue"),
     }
     figure = Figure((11, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2)

@@ -1,52 +1,45 @@
-"""MOREC on the refrigerator, from morec's own ensemble, reward, filter and PPO.
+"""MOREC on the refrigerator, from the ensemble, reward, filter and PPO of `morec.paper`.
 
 The model and the reward take the state s = (temperature) and the input a = (power, door): the
 door is a context that they see and nobody controls.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from morec import Config, Transitions
-from morec.config import DynamicsConfig, RewardConfig
-from morec.fast.distill import DistilledReward
-from morec.fast.engine import FastEngine
+from morec import Transitions
+from morec.fast.distill import Student
+from morec.fast.wrappers import Faster
 from morec.paper.buffer import Batch, Rows
-from morec.paper.dynamics import Ensemble
-from morec.paper.engine import using
+from morec.paper.dynamics import Gaussians, ModelLearner
 from morec.paper.nets import MLP, GaussianMLP, cosine_decay
 from morec.paper.ppo import PPO
-from morec.paper.rollout import FilteredModel, TransitionFilter, World
-from morec.paper.training import learn, reseed
-from morec.recipe.calibration import CalibratedReward
-from morec.recipe.fitting import QuickLearner
-from morec.recipe.history import Layout
-from morec.recipe.model import Model
-from morec.recipe.reward import ModelAwareLearner
+from morec.paper.protocols import Score, learn
+from morec.paper.reward import DynamicsReward, RewardLearner
+from morec.paper.rollout import FilteredModel, TransitionFilter, World, bounds_of
+from morec.paper.settings import ModelSettings, RewardSettings
+from morec.seeds import seed_for, seeded
 from refrigerator import env
 
 Controller = env.Controller
 Tick = Callable[[], None]
 
-MODEL = Config(budget="paper").filled().dynamics  # fitted until it stops improving
-REWARD = RewardConfig(
+MODEL = ModelSettings()  # the paper's, fitted until it stops improving
+REWARD = RewardSettings(
     iterations=1000,
     steps=2,
     adversary_steps=2,
     batch_size=256,
     hidden=(64, 64),
+    adversary_hidden=(64, 64),
     keep=200,
     keep_every=1,
     gradient_penalty=0.05,
-    model_negatives=0.0,
-    action_negatives=0.0,
-    residual_input=False,
-    stop_quantile=0.0,
 )
 GAMMA, LAMBDA = 0.8, 0.7
 ROLLOUTS, HORIZON = 128, 10  # per PPO epoch, from states of the data
@@ -60,12 +53,12 @@ TEMPERATURE_SCALE = 5.0
 @dataclass(frozen=True)
 class Learned:
     rows: Rows
-    model: Model
-    reward: CalibratedReward
+    model: Gaussians
+    reward: DynamicsReward
 
 
 def fit(
-    data: Transitions, model_config: DynamicsConfig, reward_config: RewardConfig, seed: int
+    data: Transitions, model_settings: ModelSettings, reward_settings: RewardSettings, seed: int
 ) -> Learned:
     """Algorithm 1, lines 1 and 2."""
     obs, power, reward, following = (
@@ -74,21 +67,33 @@ def fit(
     )
     a = torch.cat([power, obs[:, 1:]], dim=1)
     rows = Rows(Batch(obs[:, :1], a, reward, following[:, :1], 0 * reward).pack(), obs_dim=1)
-    reseed(seed, "dynamics")
-    train, held_out = rows.split(model_config.holdout)
-    only_temperature = torch.tensor([1.0, 0.0])
-    unfitted = Model(Layout(1, 2), model_config)
-    with using(FastEngine()):
-        model = learn(QuickLearner(unfitted, train, held_out, model_config, only_temperature))
-        reseed(seed, "reward")
-        reward = learn(ModelAwareLearner(model, train, held_out, reward_config))
-    return Learned(rows, model, reward)
+    with seeded(seed_for(seed, "dynamics")):
+        train, held_out = rows.split(model_settings.holdout)
+        only_temperature = torch.tensor([1.0, 0.0])
+        model = _learn_faster(ModelLearner(train, held_out, model_settings, only_temperature))
+    with seeded(seed_for(seed, "reward")):
+        return Learned(rows, model, _learn_faster(RewardLearner(train, reward_settings)))
 
 
-def make_world(model: Ensemble, reward: nn.Module | None = None) -> FilteredModel:
-    """Behind the filter if a reward is given. It selects, and never stops."""
-    transition_filter = TransitionFilter(reward, kappa=0.0, min_reward=0.0) if reward else None
-    return FilteredModel(model, transition_filter, consulted=model.elites.stop)
+def _learn_faster(learner: Any) -> Any:
+    learner.update = Faster().step(learner.update, learner)
+    return learn(learner)
+
+
+def make_world(learned: Learned, reward: Score | None = None) -> FilteredModel:
+    """The elites, behind the filter if a reward is given. It selects, and never stops."""
+    elites = partial(learned.model, members=slice(MODEL.elites))
+    chooser = None if reward is None else TransitionFilter(reward, min_reward=0.0)
+    return FilteredModel(elites, chooser, elites=MODEL.elites, bounds=bounds_of(learned.rows[:]))
+
+
+def distilled_reward(learned: Learned) -> Student:
+    world = make_world(learned)
+
+    def guesses(s: Tensor, a: Tensor) -> Tensor:
+        return world.candidates(*world.model(s, a))[..., :-1]
+
+    return Student(learned.reward, guesses, world.elites * world.draws)
 
 
 def inputs(power: Tensor, door: Tensor) -> Tensor:
@@ -143,8 +148,7 @@ class Thermostat(nn.Module):
 
     def __init__(self, epochs: int) -> None:
         super().__init__()
-        policy = GaussianMLP(2, (32, 32), 1)
-        policy.least_log_std = math.log(LEAST_NOISE)
+        policy = GaussianMLP(2, (32, 32), 1, LEAST_NOISE)
         self.ppo = PPO(policy, MLP([2, 32, 32, 1]), POLICY_LR, 1e-2)
         self.epochs, self.epoch = epochs, 0
 
@@ -178,8 +182,8 @@ class Thermostat(nn.Module):
 def learn_policy(learned: Learned, use_filter: bool, epochs: int, tick: Tick) -> Thermostat:
     """PPO in the ensemble. The filter uses the distilled reward, refreshed as the policy moves."""
     policy = Thermostat(epochs)
-    student = DistilledReward(learned.reward, learned.model, draws=2) if use_filter else None
-    world, (s, a, *_) = make_world(learned.model, student), learned.rows[:]
+    student = distilled_reward(learned) if use_filter else None
+    world, (s, a, *_) = make_world(learned, student), learned.rows[:]
     for epoch in range(epochs):
         if student is not None and epoch % (2 * EPOCHS_PER_PHASE) == 0:
             student.refresh(s, a)

@@ -1,11 +1,12 @@
 """MOREC-MU: one model, which PPO adapts to the dynamics reward along a policy's rollouts."""
 
 import copy
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
-from morec.paper.dynamics import Ensemble
+from morec.paper.dynamics import Gaussians
 from morec.paper.nets import MLP
 from morec.paper.ppo import PPO
 from refrigerator.env import Controller
@@ -29,7 +30,7 @@ ROWS_PER_EPOCH = 256
 class ModelAsPolicy(nn.Module):
     """The model's only member as an agent: its state is (s, a), and its action is s'."""
 
-    def __init__(self, model: Ensemble) -> None:
+    def __init__(self, model: Gaussians) -> None:
         super().__init__()
         self.model = model
 
@@ -46,8 +47,7 @@ class ModelUpdater:
         self.learned, model = learned, copy.deepcopy(learned.model)
         for weights in model.parameters():
             weights.data = weights.data[:1].clone()
-        model.members, model.elites = 1, slice(1)
-        self.world = make_world(model.requires_grad_())
+        self.world = make_world(replace(learned, model=model.requires_grad_()))
         self.ppo = PPO(ModelAsPolicy(model), MLP([3, 32, 32, 1]), LEARNING_RATE, 1e-2)
 
     def improve(self, controller: Controller) -> None:

@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from morec.atomic import write_json
-from morec.fast.mode import running, threads
+from morec.process import keep_freed_memory, threads
 from morec.progress import progress, say, tolerate_any_console
+from morec.seeds import seed_for, seeded
 from refrigerator import figures
 from refrigerator.experiments import Setting, measure, run_seed, with_model_steps
 from refrigerator.paper import RETURNS
@@ -38,12 +39,13 @@ def result_of(setting: Setting, seed: int, out: Path, draw: bool) -> dict[str, A
         return dict(json.loads(kept.read_text(encoding="utf-8")))
     say(f"Seed {seed}: fitting the model and the dynamics reward to {setting.data_steps} steps.")
     # These networks are too small to gain from a second thread.
-    with progress(f"seed {seed}", setting.ticks) as report, running(), threads(1):
+    with progress(f"seed {seed}", setting.ticks) as report, threads(1):
         done = count(1)
         outcome = run_seed(setting, seed, lambda: report(next(done)))
-        result = measure(outcome, seed)
-        if draw:
-            figures.draw_all(outcome, out)
+        with seeded(seed_for(seed, "measure")):
+            result = measure(outcome, seed)
+            if draw:
+                figures.draw_all(outcome, out)
     write_json(kept, result)
     return result
 
@@ -73,6 +75,7 @@ def print_tables(results: dict[str, Any], smoke: bool = False) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     tolerate_any_console()
+    keep_freed_memory()
     parser = argparse.ArgumentParser("python -m refrigerator.run", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out/refrigerator"), help="results folder")
     parser.add_argument("--seeds", type=int, default=1, help="how many seeds, from 0")

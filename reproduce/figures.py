@@ -1,7 +1,6 @@
-"""The paper's benchmark figures: three from a run folder, scores and curves from result files."""
+"""The paper's benchmark figures: three from a run folder, learning curves from result files."""
 
 import argparse
-import re
 import sys
 from collections import defaultdict
 from pathlib import Path
@@ -15,12 +14,10 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from morec.errors import MorecError
 from morec.runs.folder import Run
-from morec.runs.problem import load_actor, load_clone
+from morec.runs.parts import load_actor, load_clone
 from morec.runs.stages import repeatably
-from morec.scoring.diagnose import Bench
-from reproduce.experiments import EXPERIMENTS, Experiment
+from morec.scoring.diagnose import Bench, scores_of
 from reproduce.shared.common import RESULTS, run_script
-from reproduce.shared.comparison import score_grid
 from reproduce.shared.sweep import METHODS, read_results
 
 COLOURS = {method: f"C{index}" for index, method in enumerate(METHODS)}
@@ -33,8 +30,8 @@ def dynamics_reward(run: Run, rollouts: int) -> Figure:
         starts = bench.rows.sample(rollouts).s
         cloned = bench.trace(load_clone(run).sample, starts, filtered=False)
         learned = {f: bench.trace(load_actor(run).sample, starts, f) for f in (False, True)}
-    logits = bench.reward.logits_of(cloned.s, cloned.a, torch.stack([cloned.s_next, cloned.truth]))
-    model, true = bench.reward.from_logit(logits).numpy()
+    steps = torch.stack([cloned.s_next, cloned.truth])
+    model, true = scores_of(bench.reward, cloned.s, cloned.a, steps).numpy()
     figure = Figure((10, 7), layout="constrained")
     figure.suptitle(f"{Path(run.data.name).name}, {run.config.budget} budget", parse_math=False)
     *clouds, by_step = figure.subplots(2, 2).flat
@@ -62,30 +59,6 @@ def dynamics_reward(run: Run, rollouts: int) -> Figure:
     )
     by_step.set_ylim(bottom=0)
     by_step.legend()
-    return figure
-
-
-def final_scores(records: list[dict[str, Any]], experiment: Experiment) -> Figure:
-    """For each set, a bar for the clone and for the delivered policy, and a dot for each seed."""
-    records, sets, method = experiment.select(records), experiment.sets, experiment.methods[0]
-    figure = Figure((10, 3.6), layout="constrained")
-    axes, places = figure.add_subplot(), np.arange(len(sets))
-    bars = ("cloning", "clone_score", "0.7", -0.2), ("MOREC", "normalized_score", "C0", 0.2)
-    for label, key, colour, offset in bars:
-        scores = np.ma.masked_invalid(score_grid(records, sets, method, experiment.seeds, key))
-        axes.bar(places + offset, scores.mean(axis=1).filled(0), 0.4, label=label, color=colour)
-        axes.plot(places + offset, scores, "k.", ms=5)
-    logged = {(r["task"], r["data"]): r["behaviour_score"] for r in records}
-    own = [logged.get(data, np.nan) for data in sets]
-    axes.hlines(own, places - 0.45, places + 0.45, "k", "--", lw=1, label="the data's own score")
-    labels = [
-        re.sub(r"-|(?<=y)(?=H)|(?<=[mn])(?=[A-Z])", "\n", data.task.removesuffix("-v2"))
-        for data in sets
-    ]
-    axes.set_xticks(places, labels)
-    axes.set_ylabel("score of the delivered policy")
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, ncols=3)
     return figure
 
 
@@ -118,7 +91,7 @@ def learning_curves(records: list[dict[str, Any]]) -> Figure:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "runs", nargs="*", type=Path, help="run folders; none draws scores and learning curves"
+        "runs", nargs="*", type=Path, help="run folders; none draws learning curves"
     )
     parser.add_argument(
         "--results", type=Path, default=Path("out/results"), help="your result files"
@@ -130,9 +103,7 @@ def main(arguments: list[str] | None = None) -> None:
         run.resolve().name: dynamics_reward(Run(run), max(2, args.rollouts)) for run in args.runs
     }
     if not figures:
-        records = read_results([RESULTS / "runs", args.results])
-        scores = final_scores(records, EXPERIMENTS["large"])
-        figures = {"scores": scores, "curves": learning_curves(records)}
+        figures = {"curves": learning_curves(read_results([RESULTS / "runs", args.results]))}
     args.out.mkdir(parents=True, exist_ok=True)
     for name, figure in figures.items():
         figure.savefig(args.out / f"{name}.png", dpi=100)

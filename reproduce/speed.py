@@ -1,312 +1,230 @@
-"""Times an epoch at the paper's sizes, plain and tuned, and the other stages at two data sizes."""
+"""Times an epoch of policy learning at the paper's sizes, or what each speed-up saves of one.
+
+The data are random rows of HalfCheetah's shape, and the networks are barely fitted: values do not
+change the time. What a run pays only once, such as compiling, is not counted.
+"""
 
 import argparse
 import json
-import subprocess
+import math
+import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import asdict
+from functools import lru_cache
+from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
-from unittest import mock
+from typing import Any, NamedTuple
+from unittest.mock import patch
 
-import h5py
 import numpy as np
 import torch
-from torch.utils.flop_counter import FlopCounterMode
+from torch.nn import functional as F
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import morec
-from morec.config import Config
-from morec.errors import MorecError, require
-from morec.fast import engine, probe
-from morec.fast.distill import Distilling, student_of
-from morec.fast.engine import FastEngine
-from morec.fast.mobile import penalty_with
-from morec.fast.mode import CHUNK_ROWS, running
-from morec.paper.buffer import Rows
-from morec.paper.engine import Engine, using
-from morec.paper.reward import ROUNDS_PER_EPOCH
-from morec.paper.sac import Actor
-from morec.progress import say
-from morec.recipe import assembly
-from morec.recipe.history import Layout
-from morec.recipe.model import Model
-from morec.recipe.problem import OwnUnits, Problem
-from morec.recipe.reward import make_reward
-from morec.recipe.rule import Evidence
-from morec.recipe.settings import EXACT, resolve
-from morec.recipe.soft_stop import Usual
+from morec.atomic import write_json
+from morec.fast import probe
+from morec.fast.distill import Distilling
+from morec.paper import mobile
+from morec.process import keep_freed_memory
+from morec.progress import console, say
+from morec.runs import parts
+from morec.runs.folder import Run
 from morec.runs.minutes import timed
-from morec.scoring.evaluate import evaluate
-from morec.tasks import TASKS
-from reproduce.bench.versions import FIRST_RUN, HERE, timed_run
-from reproduce.shared.common import hardware, run_script
+from morec.scoring.tables import Table, as_markdown
+from morec.training import Job
+from reproduce.shared.common import RESULTS, Record, hardware, run_script
 
-TASK = TASKS["halfcheetah-medium-v2"]
-CPU = torch.device("cpu")
-# Each adds to the ones before it.
-TECHNIQUES: dict[str, dict[str, Any]] = {
-    "plain": {},
-    "distillation": {"speed.distill": True},
-    "one draw in MOBILE's penalty": {"speed.mobile_draws": 1},
-    "precision by probe": {"speed.precision": "auto"},
-    "compilation": {"speed.compile": True},
+ROWS, OBS_DIM, ACTION_DIM = 50_000, 17, 6
+WHOLE_EPOCHS, FEWEST_TURNS, SECONDS_OF_TURNS = 3, 3, 8
+# As many discriminators are kept as in a real run.
+BARELY_FITTED = {
+    "dynamics.epochs": 1,
+    "dynamics.steps": 10,
+    "reward.iterations": 40,
+    "reward.keep_every": 1,
+    "reward.batch_size": 8,
+    "judge.clone_steps": 10,
 }
-METHOD = (
-    "Random weights and data. plain_seconds times 2 rollout steps and 20 updates and scales up; "
-    "tuned_seconds is the faster of two whole epochs after a warm-up; floor_seconds divides the "
-    "tuned path's matrix arithmetic by the best measured rate in its precision. The stages run the "
-    "quick budget's sizes, uncompiled, and scale one timed epoch up to that budget."
+PAPER = morec.Config(budget="paper").override({"rollout.min_reward": 0.0})  # no rollout stops early
+A_FIFTIETH = {"rollout.horizon": 2, "sac.updates": 20}
+
+
+class Workload(NamedTuple):
+    config: morec.Config
+    slices: int = 1  # how many of its epochs make a whole one
+
+
+class Technique(NamedTuple):
+    """The workload in which it counts, and the settings or the patches within morec that turn it off."""
+
+    workload: str
+    settings: Mapping[str, Any] = {}
+    patches: Mapping[str, Any] = {}
+
+
+WORKLOADS = {
+    "MOREC-MOPO": Workload(PAPER.override(A_FIFTIETH), 50),
+    "MOREC-MOBILE": Workload(PAPER.override(A_FIFTIETH | {"algo": "mobile"}), 50),
+    "default recipe": Workload(morec.Config()),
+}
+FREED_MEMORY = (
+    "keeping freed memory"  # which cannot be undone, so it is off in a process of its own
 )
-TURNS, ROWS = 15, (1_000_000, 10_000_000)
-# Times a tenth of an epoch for each line that it reads. It runs in any checkout since morec 0.1.
-TURN_TAKER = """
-import sys
-from reproduce import speed
-epoch = speed.Epoch(sys.argv[1], {})
-with speed.running(epoch.machine.precision, epoch.machine.compiled):
-    for _ in sys.stdin:
-        print(epoch.parts(speed.timed, 10, 100), flush=True)
-"""
+TECHNIQUES = {
+    "distillation": Technique("MOREC-MOPO", {"speed.distill": False}),
+    "small student": Technique("MOREC-MOPO", patches={"fast.distill.LARGE_TEACHER": math.inf}),
+    "compilation": Technique("MOREC-MOPO", {"speed.compile": False}),
+    "compiled activations": Technique(
+        "MOREC-MOPO", patches={"fast.kernels.relu": torch.relu, "fast.kernels.silu": F.silu}
+    ),
+    "chunks": Technique("MOREC-MOPO", patches={"fast.wrappers.CHUNK_ROWS": 2048}),
+    FREED_MEMORY: Technique("MOREC-MOPO"),
+    "bfloat16": Technique("MOREC-MOPO", {"speed.precision": "float32"}),
+    "one draw": Technique("MOREC-MOBILE", patches={"runs.training.one_draw": mobile.uncertainty}),
+    "replay": Technique("default recipe", patches={"fast.wrappers.Replay": lambda plain, _: plain}),
+}
+
+
+def random_rows() -> morec.Transitions:
+    rng = np.random.default_rng(0)
+    s, a = rng.normal(size=(ROWS + 1, OBS_DIM)), rng.uniform(-1, 1, (ROWS, ACTION_DIM))
+    rows = {"observations": s[:-1], "actions": a, "rewards": s[1:, 0], "next_observations": s[1:]}
+    return morec.load_dataset(rows | {"timeouts": np.arange(ROWS) % 1000 == 999})
 
 
 class Epoch:
-    """A learner at the paper's sizes, in which no rollout ends early."""
+    """A run's policy learner, warmed up by one epoch."""
 
-    def __init__(self, algo: Any, changes: dict[str, Any]) -> None:
-        config = Config(algo, "paper").override({"rollout.min_reward": 0.0} | changes)
-        self.config = config = resolve(config, TASK, Evidence(10**6))
-        self.machine = probe.choose(config)
-        table = torch.randn(100_000, 42)
-        table[:, -1] = 0
-        rows, model = Rows(table, TASK.sizes[0]), Model(Layout(*TASK.sizes), config.dynamics)
-        model.requires_grad_(False).fit_scales(rows[:])
-        reward = make_reward(model, config.reward)
-        problem = Problem(rows, rows[:100], rows, OwnUnits(torch.ones(18), 0.0))
-        usual = Usual.on(rows[:100], model, assembly.filtered_model(problem, model, reward, config))
-        self.student = student_of(reward, model, 2) if config.speed.distill else None
-        with running(self.machine.precision, self.machine.compiled):
-            clone, score = Actor(*TASK.sizes, config.sac.hidden), self.student or reward
-            penalty = penalty_with(config.speed.mobile_draws)
-            self.learner = assembly.policy_learner(
-                problem, model, score, clone, usual, config, penalty
-            )
-        self.engine: Engine = FastEngine()
-        self.learner.buffer.add(table)
+    def __init__(self, workload: Workload) -> None:
+        config, data = workload.config.override(BARELY_FITTED), random_rows()
+        with tempfile.TemporaryDirectory() as folder:
+            morec.fit_model(data, config.override({"speed.compile": False}), Path(folder, "fits"))
+            run = Run(Path(folder, "run"))
+            with Job(run, data, config, reuse=Path(folder, "fits")).opened() as (training, _):
+                training.fit_clone()
+                self.learner: Any = training.policy_learner(parts.load_model(run))
+                self.machine, self.slices, self.student = asdict(run.machine), workload.slices, None
+        if isinstance(self.learner, Distilling):
+            self.learner, self.student = self.learner.learner, self.learner.student
+            # A student that has a lesson skips its long first study.
+            self.student.lessons.add(torch.randn_like(self.student.lessons.table[:1]))
+        self.seconds()
 
-    def parts(
-        self, measure: Callable[[Callable[[], Any]], float], steps: int, updates: int
-    ) -> float:
-        """A few rollout steps, a few updates and the student's upkeep, scaled to an epoch."""
-        learner, config = self.learner, self.config
-        s, a, *_ = learner.data.sample(config.rollout.starts)
-        learner.rollout = replace(config.rollout, horizon=steps)
-        learner.sac.config = replace(config.sac, updates=updates)
-        with using(self.engine):
-            total = config.rollout.horizon / steps * measure(lambda: learner.generate(s))
-            total += config.sac.updates / updates * measure(lambda: learner.improve(0))
-            if (student := self.student) is not None:
-                total += measure(lambda: student.refresh(s, a))
-        learner.rollout, learner.sac.config = config.rollout, config.sac
-        return total
-
-    def seconds(self, whole: bool) -> float:
-        with running(self.machine.precision, self.machine.compiled), using(self.engine):
-            self.parts(timed, 1, 2)  # warm-up, and compilation
-            if whole:
-                learner = Distilling(self.learner, self.student) if self.student else self.learner
-                return min(timed(lambda: learner.run_epoch(1)) for _ in range(2))
-            return self.parts(timed, *((10, 100) if self.config.speed.distill else (2, 20)))
-
-    def operations(self) -> float:
-        def counted(work: Callable[[], Any]) -> float:
-            with FlopCounterMode(display=False) as counter:
-                work()
-            return counter.get_total_flops()
-
-        return self.parts(counted, 1, 20)  # in float32, which adds no padding
+    def seconds(self) -> float:
+        """Of a whole epoch. The student is refreshed once in it, however it is sliced."""
+        seconds = self.slices * timed(lambda: self.learner.run_epoch(1))
+        student, (s, a, *_) = self.student, self.learner.data.sample(1024)
+        return seconds + (timed(lambda: student.refresh(s, a)) if student else 0)
 
 
-def epoch_figures(algo: str, rates: dict[str, float]) -> dict[str, Any]:
-    say(f"Timing MOREC-{algo.upper()}.")
-    plain, tuned = Epoch(algo, EXACT).seconds(whole=False), Epoch(algo, {})
-    seconds, operations = tuned.seconds(whole=True), tuned.operations()
-    return {
-        "plain_seconds": plain,
-        "tuned_seconds": seconds,
-        "floor_seconds": operations / rates[tuned.machine.precision],
-        "float32_floor_seconds": operations / rates["float32"],
-        **asdict(tuned.machine),
-    }
+def process(keeps_memory: bool = True) -> Executor:
+    return ProcessPoolExecutor(1, get_context("spawn"), _prepare, (keeps_memory,))
 
 
-def figures_in_turns(algo: str, other: Path) -> dict[str, float]:
-    """Median epoch times here and in another checkout. Short turns give both the same noise."""
-    if not (other / "reproduce/speed.py").is_file():
-        raise MorecError(f"{other} has no reproduce/speed.py. Name a checkout of morec.")
-    say(f"Timing MOREC-{algo.upper()}.")
-    command, pipes = [sys.executable, "-c", TURN_TAKER, algo], subprocess.PIPE
-    with ExitStack() as stack:
-        takers = []
-        for root in (HERE, other):
-            taker = subprocess.Popen(command, cwd=root, stdin=pipes, stdout=pipes, text=True)
-            takers.append(stack.enter_context(taker))
-            _turn(taker)  # it compiles, and chooses its precision while the other is idle
-        turns = [[_turn(taker) for taker in takers] for _ in range(TURNS)]
-    own, others = np.median(turns, axis=0)
-    return {"seconds": own, "seconds_of_other": others, "times_as_fast": others / own}
+def _prepare(keeps_memory: bool) -> None:
+    console.quiet = True
+    if keeps_memory:
+        keep_freed_memory()
 
 
-def stage_figures_in(checkout: Path, rows: int) -> dict[str, float]:
-    """Call it while this process is still small: a child's peak memory starts at its parent's."""
-    code = f"import json, reproduce.speed as x; print(json.dumps(x.stage_figures({rows})))"
-    done = subprocess.run([sys.executable, "-c", code], cwd=checkout, stdout=subprocess.PIPE)
-    if done.returncode:
-        raise MorecError("The timed run failed, as it says above.")
-    return dict(json.loads(done.stdout))
+def whole_epochs(config: morec.Config) -> Record:
+    """The peak memory is the process's, so this needs a fresh one."""
+    epoch = Epoch(Workload(config))
+    figures = {"seconds": statistics.median(epoch.seconds() for _ in range(WHOLE_EPOCHS))}
+    if sys.platform != "win32":
+        import resource
+
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        figures["peak_memory_gb"] = peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return figures | epoch.machine
 
 
-def _turn(taker: Any) -> float:
-    print(file=taker.stdin, flush=True)
-    if not (answer := taker.stdout.readline()):
-        raise MorecError("The timed epoch failed, as it says above.")
-    return float(answer)
-
-
-def technique_figures(algo: str) -> dict[str, float]:
-    changes, figures = dict(EXACT), {}
-    for name, change in TECHNIQUES.items():
-        if algo == "mobile" or "MOBILE" not in name:
-            changes |= change
-            figures[name] = Epoch(algo, changes).seconds(whole=False)
+def epoch_figures() -> dict[str, Record]:
+    figures = {}
+    for algo in ("mopo", "mobile"):
+        say(f"Timing {(name := f'MOREC-{algo.upper()}')}.")
+        with process() as own:
+            figures[name] = own.submit(whole_epochs, PAPER.override({"algo": algo})).result()
     return figures
 
 
-def write_random_rows(path: Path, rows: int) -> None:
-    """One block of HalfCheetah's shape, repeated. Values do not change the time."""
-    rng, block = np.random.default_rng(0), min(rows, 100_000)
-    states = rng.standard_normal((block + 1, 17), np.float32)
-    arrays = {
-        "observations": states[:-1],
-        "next_observations": states[1:],
-        "actions": rng.uniform(-1, 1, (block, 6)).astype(np.float32),
-        "rewards": states[1:, 8],
-        "terminals": np.zeros(block, bool),
-        "timeouts": np.arange(block) % 1000 == 999,
+@lru_cache(maxsize=2)  # the two that take turns
+def _epoch_of(workload: Workload, without: str) -> Epoch:
+    return Epoch(workload)
+
+
+def turn(workload: Workload, without: str = "") -> float:
+    """An epoch's seconds without the technique of this name."""
+    with ExitStack() as stack:
+        if without:
+            _, settings, patches = TECHNIQUES[without]
+            workload = workload._replace(config=workload.config.override(settings))
+            for name, value in patches.items():
+                stack.enter_context(patch(f"morec.{name}", value))
+        return _epoch_of(workload, without).seconds()
+
+
+def in_turns(workload: Workload, name: str, usual: Executor, other: Executor) -> Record:
+    """Medians. A machine's speed drifts, and short turns give both sides the same drift."""
+
+    def pair() -> tuple[float, float]:
+        return usual.submit(turn, workload).result(), other.submit(turn, workload, name).result()
+
+    pair()
+    pairs, end = list[tuple[float, float]](), time.monotonic() + SECONDS_OF_TURNS
+    while len(pairs) < FEWEST_TURNS or time.monotonic() < end:
+        pairs.append(pair())
+    on, off = np.array(pairs).T
+    return {
+        "seconds": float(np.median(on)),
+        "seconds_without": float(np.median(off)),
+        "per_cent_saved": float(100 * np.median(1 - on / off)),
+        "turns": len(pairs),
     }
-    with h5py.File(path, "w") as file:
-        for key, array in arrays.items():
-            stored = file.create_dataset(key, (rows, *array.shape[1:]), array.dtype)
-            for row in range(0, rows, block):
-                stored[row : row + block] = array[: rows - row]
 
 
-def peak_memory() -> int:
-    """In bytes. Windows has no `resource`."""
-    if sys.platform == "win32":
-        require("psutil", extra="dev")
-        import psutil
-
-        return int(psutil.Process().memory_info().peak_wset)
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-
-
-def stage_figures(rows: int) -> dict[str, float]:
-    """Run this in a fresh process, so that the peak memory is its own."""
-    quick = resolve(Config(), TASK, Evidence(rows))
-    short = {"dynamics.epochs": 2, "reward.iterations": 2 * ROUNDS_PER_EPOCH, "sac.epochs": 2}
-    config = Config().override(short | {"judge.epochs": 1, "judge.rollouts": 2})
-    with tempfile.TemporaryDirectory() as folder:
-        write_random_rows(path := Path(folder) / "rows.hdf5", rows)
-        began = time.perf_counter()
-        data = morec.load_dataset(path, TASK.name)
-        loading = time.perf_counter() - began
-        run = morec.train(data, config, Path(folder) / "run")
-        model, reward, policy = (
-            run.info(stage)[1]["seconds"] - run.info(stage)[0]["seconds"]
-            for stage in ("dynamics", "reward", "policy")
-        )
-        return {
-            "loading_seconds": loading,
-            "model_fitting_seconds": model * quick.dynamics.epochs,
-            "reward_learning_seconds": reward * quick.reward.iterations / ROUNDS_PER_EPOCH,
-            "quick_epoch_seconds": policy,
-            "evaluation_seconds": timed(lambda: evaluate(run)),
-            "arrays_gb": path.stat().st_size / 1e9,
-            "peak_memory_gb": peak_memory() / 1e9,
-        }
+def technique_figures() -> dict[str, Record]:
+    """bfloat16 is left out where a run would not choose it."""
+    figures, precision = {}, probe.faster_precision(torch.device("cpu"))
+    with process() as usual, process(keeps_memory=False) as forgetful:
+        for name, technique in TECHNIQUES.items():
+            if name == "bfloat16" and precision != name:
+                continue
+            say(f"Timing {technique.workload} with and without {name}.")
+            config, slices = WORKLOADS[technique.workload]
+            if config.budget == "paper":  # so that both sides agree on it
+                config = config.override({"speed.precision": precision})
+            other = forgetful if name == FREED_MEMORY else usual
+            times = in_turns(Workload(config, slices), name, usual, other)
+            figures[name] = {"epoch_of": technique.workload} | times
+    return figures
 
 
-def column_figures(columns: int) -> dict[str, float]:
-    """A smoke run on random rows, and the arithmetic of its matrix products."""
-    rng = np.random.default_rng(0)
-    s, a = rng.normal(size=(5001, columns)).cumsum(axis=0), rng.uniform(-1, 1, (5000, 3))
-    rows = {"observations": s[:-1], "next_observations": s[1:], "actions": a, "rewards": a[:, 0]}
-    rows["timeouts"] = np.arange(5000) % 100 == 99
-    config = Config(budget="smoke").override({"speed.threads": 1})
-    with tempfile.TemporaryDirectory() as folder:
-        seconds = timed(lambda: morec.train(rows, config, Path(folder) / "timed"))
-        counter = FlopCounterMode(display=False)
-        counter.mod_tracker = mock.MagicMock(parents={"Global"})  # its hooks break autograd.grad
-        with counter, mock.patch.object(engine, "_replays", lambda x: False):
-            morec.train(rows, config, Path(folder) / "counted")
-    return {"seconds": seconds, "gigaflops": counter.get_total_flops() / 1e9}
+def table(figures: Mapping[str, Record]) -> Table:
+    header = ["", *(key.replace("_", " ") for key in next(iter(figures.values())))]
+    return [header] + [
+        [name, *(f"{x:z.2f}" if isinstance(x, float) else str(x) for x in own.values())]
+        for name, own in figures.items()
+    ]
 
 
-def show(figures: dict[str, Any], indent: str = "") -> None:
-    for name, value in figures.items():
-        if isinstance(value, dict):
-            print(f"{indent}{name}")
-            show(value, indent + "  ")
-        else:
-            print(f"{indent + name:<34}{f'{value:.2f}' if isinstance(value, float) else value}")
-
-
-def main() -> None:
+def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--json", action="store_true", help="print JSON")
-    parser.add_argument("--techniques", action="store_true", help="time each technique instead")
-    parser.add_argument("--first-run", type=int, metavar="SEED", help="time `make run` instead")
-    parser.add_argument("--beside", type=Path, metavar="CHECKOUT", help="compare with that one")
-    parser.add_argument("--minutes", type=float, help="for --first-run")
-    parser.add_argument("--columns", action="store_true", help="time 20 and 200 columns instead")
-    args = parser.parse_args()
-    figures: dict[str, Any] = {"format_version": 1, "hardware": hardware()}
-    if args.first_run is not None:
-        flags = [FIRST_RUN, *[f"--minutes={args.minutes}"] * bool(args.minutes)]
-        figures |= timed_run(HERE, FIRST_RUN, args.first_run, flags)
-        if args.beside:
-            figures["other"] = timed_run(args.beside, FIRST_RUN, args.first_run, flags)
-    elif args.columns:
-        column_figures(2)  # the first run pays for imports
-        figures |= {f"{count} columns": column_figures(count) for count in (20, 200)}
-    elif args.beside:
-        figures |= {algo: figures_in_turns(algo, args.beside) for algo in ("mopo", "mobile")}
-        for name, checkout in (("here", HERE), ("other", args.beside)):
-            figures[f"{ROWS[-1]} rows, {name}"] = stage_figures_in(checkout, ROWS[-1])
-    elif args.techniques:
-        figures |= {algo: technique_figures(algo) for algo in ("mopo", "mobile")}
-    else:
-        stages = {str(rows): stage_figures_in(HERE, rows) for rows in ROWS}
-        rates = {
-            precision: max(
-                probe.matmul_rate(precision, CPU, n * CHUNK_ROWS, 0.3) for n in (1, 4, 16)
-            )
-            for precision in ("float32", "bfloat16")
-        }
-        figures |= {"method": METHOD, "gflops": {name: rate / 1e9 for name, rate in rates.items()}}
-        figures |= {algo: epoch_figures(algo, rates) for algo in ("mopo", "mobile")}
-        figures["stages_by_rows"] = stages
-    print(json.dumps(figures, indent=2)) if args.json else show(figures)
+    parser.add_argument("--techniques", action="store_true", help="turn each speed-up off alone")
+    parser.add_argument("--out", type=Path, default=RESULTS / "speed.json", help="the result file")
+    args = parser.parse_args(arguments)
+    figures = technique_figures() if args.techniques else epoch_figures()
+    print(as_markdown(table(figures)), end="")
+    stored = json.loads(args.out.read_text(encoding="utf-8")) if args.out.exists() else {}
+    own = {"hardware": hardware(), "threads": torch.get_num_threads(), "figures": figures}
+    write_json(args.out, stored | {"techniques" if args.techniques else "epochs": own})
 
 
 if __name__ == "__main__":

@@ -6,8 +6,6 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-import morec
-from morec.config import BUDGETS
 from morec.scoring.tables import FORMATS, as_markdown
 from morec.tasks import TASKS, get_task
 from reproduce import tables
@@ -18,7 +16,7 @@ from reproduce.shared.options import add_sweep_options, pairs, slurm_parameters,
 LEGEND = """\
 * With MOREC. "Other" is the paper's best baseline. The last columns are ours: the default recipe,
 which adds much to the paper, and then the paper's own (MOPO*, MOBILE*). A ± is a standard error
-over seeds. The stored results are of morec 0.2, at the quick budget. See also --all.
+over seeds. The stored results are of commit f31e958, at the quick budget. See also --all.
 """
 
 
@@ -33,7 +31,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--tasks", nargs="+", help="default: the --suite's tasks, or all 21")
     add("--methods", nargs="+", choices=sweep.METHODS, default=["morec-mopo", "morec-mobile"])
     add("--seeds", nargs="+", type=int, default=[0, 1, 2, 3, 4])
-    add("--budget", choices=BUDGETS, default="quick")
+    add("--budget", choices=sweep.MINUTES, default="quick")
     add("--set", nargs="+", default=[], metavar="KEY=VALUE", help="such as sac.epochs=300")
     add("--data", type=Path, help="a folder of files named after the tasks, in place of downloads")
     add("--label", default="user", help="what the files in --data are, such as stand-in")
@@ -48,7 +46,7 @@ def train_missing(args: argparse.Namespace) -> list[str]:
     in_suite = [name for name, task in TASKS.items() if task.suite == args.suite]
     tasks = [get_task(name).name for name in args.tasks or in_suite or TASKS]
     changes = pairs(args.set)
-    morec.Config(budget=args.budget).override(changes)  # refuses a bad setting before any run
+    sweep.config_of(args.budget, args.methods[0], changes)  # refuses a bad setting before any run
     groups = [
         sweep.Group(
             task,
@@ -58,7 +56,7 @@ def train_missing(args: argparse.Namespace) -> list[str]:
             args.results.resolve(),
             args.work.resolve(),
             file=args.data and sweep.file_of(task, args.data.resolve()),
-            label=args.data and args.label,
+            kind=args.data and args.label,
             changes=changes,
             threads=threads_per_run(args),
             diagnose=args.diagnose,

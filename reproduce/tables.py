@@ -12,9 +12,7 @@ from morec.runs.folder import Run
 from morec.scoring.tables import Table
 from morec.tasks import TASKS
 from refrigerator.summary import summary
-from reproduce.shared.common import RESULTS
-
-Record = dict[str, Any]
+from reproduce.shared.common import RESULTS, Record
 
 PAPER = json.loads((Path(__file__).parent / "paper.json").read_text(encoding="utf-8"))
 TIMED_TASK = "halfcheetah-medium-v2"
@@ -103,17 +101,16 @@ def _scores(records: Sequence[Record]) -> list[float]:
 
 def own_runs(suite: str, folder: Path) -> Table:
     """The runs that `morec train` has finished in this folder, on the suite's tasks."""
-    table = [["your run", "data", "recipe", "budget", "score", "paper"]]
+    table = [["your run", "data", "recipe", "budget", "score", "paper", "label"]]
     for path in sorted(folder.glob("*/result.json")):
         result = Run(path.parent).result
         if result.get("task") in PAPER[suite] and "normalized_score" in result:
             method = "MOREC-" * result["filter"] + result["algo"].upper()
             paper = np.ravel(PAPER[suite][result["task"]][method])[0]
             about = [result["data"], result.get("recipe", "default"), result["budget"]]
-            table.append(
-                [path.parent.name, *about, f"{result['normalized_score']:.1f}", str(paper)]
-            )
-    return table
+            scores = f"{result['normalized_score']:.1f}", str(paper)
+            table.append([path.parent.name, *about, *scores, result.get("label", "")])
+    return table if any(row[-1] for row in table[1:]) else [row[:-1] for row in table]
 
 
 def _preference(setting: tuple[str, str]) -> tuple[int, int]:

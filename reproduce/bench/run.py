@@ -11,18 +11,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 import morec
 from morec.atomic import write_json
 from morec.judge.verdict import choose, outcome, supported
-from morec.runs import judging, problem
+from morec.loading import system_of
+from morec.runs import parts
 from morec.runs.folder import Run
 from morec.runs.policy import Policy
+from morec.runs.system import in_own_units
 from morec.scoring.tables import FORMATS
 from reproduce.bench.scores import tables
 from reproduce.bench.systems import SYSTEMS, Act, System
-from reproduce.shared.common import RESULTS, hardware, run_script
+from reproduce.shared.common import bench_parser, measurements, run_script
 
 NOISE, SCALES = 0.3, (0.8, 1.2)  # in half ranges of the actions, and round their middle
 
@@ -68,11 +69,11 @@ def measure(name: str, seed: int, args: argparse.Namespace) -> dict[str, Any]:
         config = morec.Config(budget=args.budget, seed=seed)
         config = config.override({"speed.threads": 1, **system.settings})
         morec.train(system.load(args.samples, args.work / "data"), config, run)
-    candidates, others = problem.load_candidates(run), from_elsewhere(run, system, args.samples)
+    candidates, others = parts.load_candidates(run), from_elsewhere(run, system, args.samples)
     own = {"clone": morec.load_policy(run, "clone")}
     own |= {f"candidate {i + 1}": morec.load_policy(run, i + 1) for i in range(len(candidates))}
     truth = true_returns(run, system, own | others, args.work / f"{tag}-truth.json")
-    judge, in_units = judging.make_judge(run), judging.in_own_units(run)
+    judge, in_units = system_of(run).judge(), in_own_units(run)
     trials = judge.estimate([judge.clone, *candidates])
     choice = choose(trials, judge.logs, run.config.judge.fall_back)
     estimates = {
@@ -80,11 +81,7 @@ def measure(name: str, seed: int, args: argparse.Namespace) -> dict[str, Any]:
         for key, trial in zip(own, trials, strict=True)
     } | {key: (x.low, x.high, x.supported) for key, x in morec.estimate(run, others).items()}
     return {
-        "format_version": 1,
         "set": name,
-        "seed": seed,
-        "budget": args.budget,
-        "hardware": hardware(),
         "logged_return": in_units(judge.logs.mean_return),
         "delivered": list(own)[choice],
         "outcome": outcome(trials[choice], judge.logs),
@@ -97,24 +94,17 @@ def measure(name: str, seed: int, args: argparse.Namespace) -> dict[str, Any]:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--run", action="store_true", help="measure what has no result yet")
-    parser.add_argument("--rejudge", action="store_true", help="and also what has one")
-    parser.add_argument("--sets", nargs="+", choices=SYSTEMS, default=list(SYSTEMS), metavar="SET")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser = bench_parser(__doc__, "bench", list(SYSTEMS))
+    parser.add_argument("--rejudge", action="store_true", help="with --run, also what has a result")
     parser.add_argument("--samples", type=Path, default=Path("data"), help="of the real data")
-    parser.add_argument("--budget", choices=["smoke", "quick"], default="quick")
-    parser.add_argument("--results", type=Path, default=Path("out/bench"), help="for result files")
-    parser.add_argument("--work", type=Path, default=Path("runs/bench"), help="for run folders")
-    args, records = parser.parse_args(arguments), []
-    torch.set_num_threads(1)
-    for seed in args.seeds:
-        for name in (x for x in args.sets if SYSTEMS[x].group != "large" or seed == args.seeds[0]):
-            file = f"{name}-{args.budget}-seed{seed}.json"
-            paths = [args.results / file, RESULTS / "bench" / file]
-            if args.run and (args.rejudge or not paths[0].exists()):
-                write_json(paths[0], measure(name, seed, args))
-            records += [json.loads(x.read_text(encoding="utf-8")) for x in paths if x.exists()][:1]
+    args = parser.parse_args(arguments)
+    cases = [
+        (name, seed)
+        for seed in args.seeds
+        for name in args.sets
+        if SYSTEMS[name].group != "large" or seed == args.seeds[0]
+    ]
+    records = measurements(cases, measure, args, again=args.rejudge)
     print(*map(FORMATS["markdown"], tables(records)), sep="\n\n")
 
 

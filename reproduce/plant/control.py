@@ -1,6 +1,7 @@
 """Learns a controller from each plant's ordinary logs, and runs its export in the true plant."""
 
 import argparse
+import itertools
 import time
 from collections.abc import Sequence
 from functools import cache
@@ -10,14 +11,14 @@ from typing import Any
 import numpy as np
 
 import morec
+from morec.loading import system_of
 from morec.plant.export import export
 from morec.plant.exported import OnnxPolicy
 from morec.plant.pid import judge_pid
-from morec.runs.judging import make_judge
 from morec.scoring.tables import FORMATS, Table
 from reproduce.plant.loops import LOOPS, Loop, Start
 from reproduce.plant.tuning import linear_twin, mean_errors, tuned_gains
-from reproduce.shared.common import measurements, run_script
+from reproduce.shared.common import bench_parser, measurements, run_script
 
 TEST_ROWS, TEST_EPISODES, TEST_SEED = 400, 100, 12345
 PID_SHARES = 0, 0.3, 0.6, 1, 1.2
@@ -74,7 +75,7 @@ def references(name: str) -> dict[str, Any]:
 
 def estimated_pids(name: str, run: Any) -> list[dict[str, float]]:
     """Five PI controllers, from the logged gains to beyond the tuned ones, and the judge's view."""
-    loop, judge, found = LOOPS[name], make_judge(run), []
+    loop, judge, found = LOOPS[name], system_of(run).judge(), []
     logged, tuned = (np.array(references(name)[kind]["gains"]) for kind in ("logged", "tuned"))
     scenario = loop.scenario(np.random.default_rng(TEST_SEED), TEST_ROWS, TEST_EPISODES, True)
     for share in PID_SHARES:
@@ -104,7 +105,7 @@ def measure(name: str, seed: int, args: argparse.Namespace) -> dict[str, Any]:
     data, run = trained(name, seed, args)
     folder = run.folder.parent
     seconds = max(time.monotonic() - began, run.result["seconds"])
-    export(run, folder / "policy.onnx")
+    export(run, folder / "policy.onnx", force=True)  # whatever its verdict
     start = OnnxPolicy(folder / "policy.onnx").controller
     # The engineer knows the trip's limit too, and tunes to keep clear of it.
     engineers = tuned_gains(linear_twin(loop, data))
@@ -170,7 +171,8 @@ def tables(records: Sequence[dict[str, Any]]) -> list[Table]:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    records = measurements(__doc__, "control", [*LOOPS], measure, arguments)
+    args = bench_parser(__doc__, "control", list(LOOPS)).parse_args(arguments)
+    records = measurements(itertools.product(args.sets, args.seeds), measure, args)
     print(*map(FORMATS["markdown"], tables(records)), sep="\n\n")
 
 

@@ -13,11 +13,13 @@ import numpy as np
 import morec
 from morec.plant.drift import drift
 from morec.plant.export import export
-from morec.plant.watch import read_like
-from morec.scoring.tables import FORMATS
+from morec.plant.watch import keywords_of, like_the_run
+from morec.runs.summary import number
+from morec.scoring.tables import FORMATS, Table
 from reproduce.plant.duties import DUTIES, Figures, level_logs, run_level, table_of
 from reproduce.plant.loops import Array, Controller, Start
-from reproduce.shared.common import by_seed, measurements, run_script
+from reproduce.shared.benchmarks import delivered_policy
+from reproduce.shared.common import Record, bench_parser, measurements, run_script
 
 C_STEPS, NEW_ROWS = 100_000, 2000
 CHANGES: dict[str, tuple[int, dict[str, Any]]] = {
@@ -49,8 +51,8 @@ def compiled(source: Path, memory_size: int, count: int) -> Any:
 
 def c_against_python(run: Any, readings: Array, steps: int) -> Figures:
     """On logged readings, over and over."""
-    export(run, source := run.folder / "controller.c")
-    text, act = source.read_text(encoding="utf-8"), morec.load_policy(run).controller()
+    export(run, source := run.folder / "controller.c", force=True)
+    text, act = source.read_text(encoding="utf-8"), delivered_policy(run).controller()
     size = int(text.partition("MOREC_MEMORY_SIZE ")[2].split()[0])
     step, span = (
         compiled(source, size, run.data.action_dim),
@@ -70,7 +72,7 @@ def c_against_python(run: Any, readings: Array, steps: int) -> Figures:
 def drift_alarms(run: Any, seed: int) -> Figures:
     """Every other log is made under the learned controller. The dynamics reward gets the best
     threshold that raises no false alarm, which flatters it."""
-    figures, start, worst = {}, morec.load_policy(run).controller, np.inf
+    figures, start, worst = {}, with_the_hour(run), np.inf
     for name, (count, change) in CHANGES.items():
         found = []
         for index in range(count):
@@ -82,7 +84,8 @@ def drift_alarms(run: Any, seed: int) -> Figures:
                     "level feed wanted valve", 10, *run_level(start, NEW_ROWS, 1, own, **change)[:2]
                 )
             )
-            found.append(drift(run, read_like(run, [table])))
+            data = like_the_run(run, morec.load_dataset(table, **keywords_of(run)))
+            found.append(drift(run, data))
         figures[f"drift alarms in {count} logs, {name}"] = sum(x["drift"] for x in found)
         rewards = np.array([x["dynamics_reward"] for x in found])
         if change:
@@ -92,10 +95,13 @@ def drift_alarms(run: Any, seed: int) -> Figures:
     return figures
 
 
-def with_the_hour(policy: Any) -> Start:
+def with_the_hour(run: Any) -> Start:
+    """The delivered controller, in episodes that begin at midnight."""
+    policy, hours_a_row = delivered_policy(run), run.data.about.interval / 3600
+
     def start(action: Array) -> Controller:
         act, rows = policy.controller(action), itertools.count()
-        return lambda reading: act(reading, hour=next(rows) / 4 % 24)
+        return lambda reading: act(reading, hour=next(rows) * hours_a_row % 24)
 
     return start
 
@@ -108,10 +114,7 @@ def measure(name: str, seed: int, args: argparse.Namespace) -> dict[str, Any]:
         config.override(duty.settings | {"speed.threads": 1}),
         args.work / f"{name}-{args.budget}-seed{seed}",
     )
-    policy, checks = morec.load_policy(run), Figures()
-    starts = {"MOREC": policy.controller} | duty.others
-    if policy.reads_clock:
-        starts = {"MOREC, told the hour": with_the_hour(policy)} | starts
+    starts, checks = {"MOREC": with_the_hour(run)} | duty.others, Figures()
     if name == "level":
         checks = drift_alarms(run, seed) | c_against_python(run, data.observations, C_STEPS)
     return {
@@ -122,18 +125,25 @@ def measure(name: str, seed: int, args: argparse.Namespace) -> dict[str, Any]:
     }
 
 
+def by_seed(records: Sequence[Record]) -> Table:
+    """A row for each of the records' `figures`, with its value for each seed."""
+    values: dict[tuple[str, str], list[str]] = {}
+    for record in records:
+        for label, value in record["figures"].items():
+            values.setdefault((record["name"], label), []).append(number(value))
+    return [["", "figure", "by seed"], *([*key, "; ".join(own)] for key, own in values.items())]
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
-    records = measurements(__doc__, "service", [*DUTIES], measure, arguments)
-    table = [["plant", "figure", "logged", "classical", "MOREC, by seed", "told the hour"]]
+    args = bench_parser(__doc__, "service", list(DUTIES)).parse_args(arguments)
+    records = measurements(itertools.product(args.sets, args.seeds), measure, args)
+    table = [["plant", "figure", "logged", "classical", "MOREC, by seed"]]
     for name, group in itertools.groupby(records, lambda record: record["name"]):
         own = [record["controllers"] for record in group]
         for figure in own[0]["MOREC"]:
             others = (f"{own[0][key][figure]:.3g}" for key in DUTIES[name].others)
-            ours = (
-                "; ".join(f"{x[key][figure]:.3g}" for x in own if key in x)
-                for key in ("MOREC", "MOREC, told the hour")
-            )
-            table.append([name, figure, *others, *ours])
+            ours = "; ".join(f"{x['MOREC'][figure]:.3g}" for x in own)
+            table.append([name, figure, *others, ours])
     print(*map(FORMATS["markdown"], (table, by_seed(records))), sep="\n\n")
 
 

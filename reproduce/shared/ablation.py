@@ -2,27 +2,26 @@
 
 from collections.abc import Sequence
 
-import morec
-from morec.recipe import assembly
-from morec.runs import problem
+from morec.runs import parts
 from morec.runs.folder import Run
-from morec.runs.parts import RunParts
-from morec.runs.sample import split_data
-from morec.runs.stages import Stages, repeatably
+from morec.runs.sample import load_sample
+from morec.runs.stages import repeatably
+from morec.runs.system import System
 from morec.scoring.diagnose import ROLLOUTS, trace_of
 from morec.scoring.tables import Table
-from reproduce.tables import PAPER, Record
+from reproduce.shared.common import Record
+from reproduce.tables import PAPER
 
 
-def largest_error(run: Run, data: morec.Transitions) -> float:
-    """The paper's maximum transition MAE, of the delivered policy in the world it practised in."""
+def largest_error(run: Run) -> float:
+    """The paper's maximum transition MAE, of the delivered policy under its run's hard stops."""
     with repeatably(run, "diagnose"):
-        config, model = run.config, problem.load_model(run)
-        parts, actor = RunParts(run, split_data(run, data), Stages(run)), problem.load_actor(run)
-        reward = problem.load_dynamics_reward(run, model) if config.filter else None
-        setting, usual, _ = parts.world_of(model, reward)
-        world = assembly.policy_learner(setting, model, reward, actor, usual, config).world
-        return trace_of(run, world, actor.sample, parts.data.sample(ROLLOUTS).s).mean_of_worst()
+        rollout, model, rows = run.config.rollout, parts.load_model(run), load_sample(run, "rows")
+        problem, policy = System(run).problem(rows), parts.load_actor(run).sample
+        filtered = model.filtered(parts.load_reward(run, model), rollout, problem.terminated)
+        limits = problem.limits(model.error(problem.held_out))
+        world = problem.around(filtered, limits if rollout.stop_on == "range" else None)
+        return trace_of(run, world, policy, rows.sample(ROLLOUTS).s).mean_of_worst()
 
 
 def table(records: Sequence[Record], task: str, methods: Sequence[str]) -> Table:

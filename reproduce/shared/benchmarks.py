@@ -10,6 +10,8 @@ import numpy as np
 
 from morec.envs import make_env, make_gym_env
 from morec.errors import MorecError
+from morec.loading import load_policy
+from morec.runs.folder import Run
 from morec.runs.policy import Policy
 from morec.scoring.simulate import Simulator
 from morec.tasks import TASKS, normalised_score
@@ -49,6 +51,11 @@ def score_of(name: str) -> Callable[[float], float]:
     if name in NEORL2:
         return partial(normalised_score, *NEORL2[name].reference_returns)
     return TASKS[name].score
+
+
+def delivered_policy(run: Run) -> Policy:
+    """Asked for by name, which does not warn: a benchmark scores it whatever its verdict."""
+    return load_policy(run, run.result["candidate"] or "clone")
 
 
 def evaluate(name: str, policy: Policy) -> dict[str, float]:

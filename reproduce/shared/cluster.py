@@ -26,7 +26,7 @@ def submit(
     if not all(map(shutil.which, ("sbatch", "srun", "squeue"))):
         raise MorecError("Slurm's commands are missing. Submit from a login node, or drop --slurm.")
     cluster = submitit.SlurmExecutor(logs, max_num_timeout=100)
-    root = Path(__file__).resolve().parents[1]
+    root = Path(__file__).resolve().parents[2]
     try:
         cluster.update_parameters(**parameters, setup=[f"export PYTHONPATH='{root}'"])
         jobs = cluster.submit_array(list(work))

@@ -8,8 +8,9 @@ from scipy import stats
 
 from morec.scoring.tables import Statistic, Table, bootstrap_interval
 from morec.tasks import TASKS
+from reproduce.shared.common import Record
 from reproduce.stand_ins import STAND_INS
-from reproduce.tables import PAPER, Record
+from reproduce.tables import PAPER
 
 
 class DataSet(NamedTuple):
@@ -73,40 +74,9 @@ def compare(
     ]
 
 
-def beside_clones(
-    records: Sequence[Record], sets: Sequence[DataSet], method: str, seeds: Sequence[int]
-) -> list[Table]:
-    """Each set's delivered policies beside their runs' clones, and how true the verdicts were."""
-    learned = [r | {"learned": r.get("delivered") == "learned"} for r in records if "better" in r]
-    score, clone, logs, better, kept = (
-        score_grid(learned, sets, method, seeds, key)
-        for key in ("normalized_score", "clone_score", "behaviour_score", "better", "learned")
-    )
-    ran = ~np.isnan(score)
-
-    rows = [
-        [
-            data.label,
-            f"{np.nanmax(logs[i]):z.1f}",
-            _cell(clone[i]),
-            _cell(score[i]),
-        ]
-        + [_count(flags[i] == 1, ran[i]) for flags in (kept, better)]
-        for i, data in enumerate(sets)
-        if ran[i].any()
-    ]
-    header = ["data", "the logs", "cloning", method, "learned", "better"]
-    if ran.size == 1:  # one run needs no summary
-        return [[header, *rows]]
-    if ran.all():
-        means = [f"{grid.mean():z.1f}" for grid in (logs, clone, score)]
-        rows.append(["mean", *means, _count(kept == 1, ran), _count(better == 1, ran)])
-    return [[header, *rows], _checks(records, sets, [method], seeds)]
-
-
 def beside_the_paper(
     records: Sequence[Record], sets: Sequence[DataSet], methods: Sequence[str], seeds: Sequence[int]
-) -> list[Table]:
+) -> Table:
     """A row per task, and a mean per suite. A tick marks a policy that was called better."""
 
     def means(method: str, key: str) -> np.ndarray:
@@ -129,41 +99,14 @@ def beside_the_paper(
         own = [index for index, name in enumerate(suites) if name == suite]
         table += [[sets[i].label, *map(_figure, figures[i], ticks[i])] for i in own]
         table.append([f"mean of {len(own)}", *map(_figure, figures[own].mean(axis=0))])
-    return [table, _checks(records, sets, methods, seeds)]
-
-
-def _checks(
-    records: Sequence[Record], sets: Sequence[DataSet], methods: Sequence[str], seeds: Sequence[int]
-) -> Table:
-    """How often each method's runs did harm, and how true their verdicts were."""
-    judged, columns = [record for record in records if "better" in record], []
-    for method in methods:
-        score, clone, logs, better = (
-            score_grid(judged, sets, method, seeds, key)
-            for key in ("normalized_score", "clone_score", "behaviour_score", "better")
-        )
-        ran, claimed = ~np.isnan(score), better == 1
-        columns.append({
-            "over 5 points under their logs": _count(score < logs - 5, ran),
-            "over 5 points under their own clone": _count(score < clone - 5, ran),
-            "called better, among those over 3 under their logs": _count(claimed, score < logs - 3),
-            "called better, among those 10 or more over their logs": _count(
-                claimed, score >= logs + 10
-            ),
-        })  # fmt: skip
-    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
-    return [["runs that are", *methods], *rows]
-
-
-def _count(hits: np.ndarray, among: np.ndarray) -> str:
-    return f"{(hits & among).sum()} of {among.sum()}"
+    return table
 
 
 def _figure(value: float, ticked: bool = False) -> str:
     return "" if np.isnan(value) else f"{value:z.1f}" + " ✓" * bool(ticked)
 
 
-def _cell(scores: np.ndarray, is_clone: np.ndarray | bool = False) -> str:
+def _cell(scores: np.ndarray, is_clone: np.ndarray) -> str:
     """A "c" marks a run that delivered its clone."""
     if np.isnan(scores).all():
         return ""

@@ -16,15 +16,18 @@ import numpy as np
 
 import morec
 from morec.atomic import write_json
+from morec.data.download import cache_path, is_offline
 from morec.datasets import regenerated_file, rows_to_regenerate
 from morec.errors import MorecError
+from morec.merge import Found, _unread, merge
+from morec.process import keep_freed_memory
 from morec.progress import say
 from morec.runs.folder import Run
-from morec.runs.policy import Policy
+from morec.scoring.diagnose import diagnose
 from morec.tasks import TASKS, task_in_file_name
 from reproduce.shared import benchmarks, cluster
 from reproduce.shared.ablation import largest_error
-from reproduce.shared.common import hardware
+from reproduce.shared.common import Record, hardware
 
 FORMAT_VERSION = 2
 LONGEST_VARIANT = 140
@@ -32,16 +35,15 @@ METHODS: dict[str, dict[str, Any]] = {
     "morec-mopo": {},
     "morec-mobile": {"algo": "mobile"},
     "select-only": {"rollout.min_reward": 0.0},
-    "stop-only": {"rollout.select": "random"},
+    "stop-only": {"rollout.kappa": 1e6},  # at such a temperature the choice ignores the reward
     "disagreement": {"filter": False, "rollout.stop_on": "disagreement"},
     "no-filter": {"filter": False},
     "range-stop": {"filter": False, "rollout.stop_on": "range"},
-    "ensemble-mean": {"filter": False, "rollout.select": "mean"},
+    "ensemble-mean": {"filter": False, "rollout.draws": 0},
     # As many model steps as the quick budget's 128 rollouts of 100.
     "short-rollouts": {"filter": False, "rollout.horizon": 5, "rollout.starts": 2560},
     "mopo": {"plain": True},
     "mobile": {"plain": True, "algo": "mobile"},
-    "cloning": {},
 }
 # Rough minutes on one core: to fit a model and a reward, and to learn one policy.
 MINUTES = {"smoke": (0.2, 0.2), "quick": (3, 4), "paper": (600, 900)}
@@ -49,6 +51,16 @@ MINUTES = {"smoke": (0.2, 0.2), "quick": (3, 4), "paper": (600, 900)}
 
 def variant_of(changes: dict[str, Any]) -> str:
     return " ".join(f"{key}={value}" for key, value in sorted(changes.items()))
+
+
+def config_of(budget: Any, method: str, changes: dict[str, Any]) -> morec.Config:
+    """A sweep's methods share its `changes`, less those that the method itself leaves unread."""
+    shared = morec.Config(budget=budget).override(changes)
+    own = morec.Config(budget=budget).override(METHODS[method] | changes)
+    merge(shared, Found())  # which refuses what no method would read
+    settings = merge(replace(own, given={}), Found()).changed(own.given)
+    unread = tuple(name for names, _ in _unread(settings, Found()) for name in names)
+    return replace(own, given={k: x for k, x in own.given.items() if not k.startswith(unread)})
 
 
 @dataclass(frozen=True)
@@ -62,7 +74,7 @@ class Group:
     results: Path
     work: Path
     file: Path | None = None  # in place of the task's published file
-    label: str | None = None  # what kind of data that file is
+    kind: str | None = None  # of that file's data, such as stand-in
     changes: dict[str, Any] = field(default_factory=dict)
     threads: int = 0
     diagnose: bool = False
@@ -75,19 +87,16 @@ class Group:
         return variant_of(self.changes)
 
     def name(self, method: str, kind: str) -> str:
-        recipe = "" if self.budget == "paper" else "default"  # apart from morec 0.1's results
         variant = self.variant
         if len(variant) > LONGEST_VARIANT:  # a file's name is limited
             variant = hashlib.sha256(variant.encode()).hexdigest()[:16]
-        parts = self.task, kind, method, recipe, self.budget, variant, f"seed{self.seed}"
+        parts = self.task, kind, method, self.budget, variant, f"seed{self.seed}"
         return re.sub(r"[^\w.=-]+", "_", "_".join(filter(None, parts)))
 
     def missing(self) -> list[str]:
-        from morec.data.download import cache_path, is_offline
-
         task = TASKS.get(self.task)
         regenerates = task and is_offline() and task.is_random and not cache_path(task).exists()
-        kind = self.label or ("regenerated" if regenerates else "published")
+        kind = self.kind or ("regenerated" if regenerates else "published")
         return [
             m for m in self.methods if not (self.results / f"{self.name(m, kind)}.json").exists()
         ]
@@ -96,17 +105,18 @@ class Group:
         if "minutes" in self.changes:
             return 1.2 * float(self.changes["minutes"]) * len(self.missing())
         fit, policy = MINUTES[self.budget]
-        usual = morec.Config(budget=self.budget).sac.epochs  # type: ignore[arg-type]
+        usual = merge(config_of(self.budget, "morec-mopo", {}), Found()).sac.epochs
         length = float(self.changes.get("sac.epochs", usual)) / usual
         return (0 if self.reuse else fit) + policy * length * len(self.missing())
 
     def __call__(self) -> list[str]:
         """Train what is missing. Returns a message for each run that failed."""
+        keep_freed_memory()
         failures = []
         try:
             rows = rows_to_regenerate(self.budget)
             source = self.file or self.task
-            if self.label == "regenerated" and self.file is None:
+            if self.kind == "regenerated" and self.file is None:
                 source = regenerated_file(TASKS[self.task], rows)
             data = morec.load_dataset(
                 source, "none" if self.nameless else self.task, regenerated_rows=rows
@@ -127,26 +137,15 @@ class Group:
         return submitit.helpers.DelayedSubmission(self)
 
     def _train(self, data: morec.Transitions, method: str) -> None:
-        from reproduce.shared.cloning import cloned_policy
-
-        kind = self.label or data.kind
-        changes = (
-            METHODS[method] | self.changes | {"seed": self.seed, "speed.threads": self.threads}
-        )
+        kind = self.kind or data.kind
+        changes = self.changes | {"seed": self.seed, "speed.threads": self.threads}
         folder = self.work / self.name(method, kind)
         if (donor := self._donor(kind, folder)) and "minutes" in changes:
             # As many updates as the first method made, so that nothing else differs.
             changes["sac.epochs"] = Run(donor).config.sac.epochs
-        config = morec.Config(budget=self.budget).override(changes)  # type: ignore[arg-type]
-        if method == "cloning":
-            figures: dict[str, Any] = {"budget": self.budget, "seed": self.seed, "rows": len(data)}
-            figures |= benchmarks.evaluate(self.task, cloned_policy(data, config))
-        else:
-            began = time.monotonic()
-            run = morec.train(data, config, folder, reuse=donor)
-            figures = {"wall_seconds": time.monotonic() - began} | self._figures(run)
-            if self.ablates:
-                figures["largest_error"] = largest_error(run, data)
+        began = time.monotonic()
+        run = morec.train(data, config_of(self.budget, method, changes), folder, reuse=donor)
+        figures = {"wall_seconds": time.monotonic() - began} | self._figures(run)
         named = data if self.task not in TASKS else replace(data, task=self.task)
         record = figures | {
             "format_version": FORMAT_VERSION,
@@ -161,18 +160,18 @@ class Group:
 
     def _donor(self, kind: str, own: Path) -> Path | None:
         """Another run of this group with a fitted reward, or else with a fitted model."""
+        if Run(own).begun and not self.reuse:  # it resumes as it began
+            return (reused := Run(own).record["reused"]) and self.work / reused["run"]
         folders = [self.work / self.name(method, kind) for method in METHODS]
         fitted = (
             folder
             for stage in ("reward", "dynamics")
             for folder in folders
-            if folder != own and Run(folder).path(stage).exists()
+            if Run(folder).path(stage).exists()
         )
         return self.reuse or next(fitted, None)
 
-    def _figures(self, run: Run) -> dict[str, Any]:
-        from morec.scoring.diagnose import diagnose
-
+    def _figures(self, run: Run) -> Record:
         epochs = run.info("policy")
         figures = run.result | {
             "seconds_per_epoch": float(
@@ -186,9 +185,10 @@ class Group:
                 row["epoch"]: round(row["normalized_score"], 1) for row in epochs if "return" in row
             },
         }
-        clone = Policy(run.load("clone"), run)
+        clone = morec.load_policy(run, "clone")
         figures["clone_score"] = benchmarks.evaluate(self.task, clone)["normalized_score"]
-        figures |= benchmarks.evaluate(self.task, morec.load_policy(run))
+        figures |= benchmarks.evaluate(self.task, benchmarks.delivered_policy(run))
+        figures |= {"largest_error": largest_error(run)} if self.ablates else {}
         if run.config.filter:
             figures["reward_megabytes"] = run.path("reward").stat().st_size / 2**20
             figures |= {"diagnosis": diagnose(run)} if self.diagnose else {}
@@ -207,7 +207,7 @@ def file_of(task: str, folder: Path) -> Path:
     return files[0]
 
 
-def read_results(folders: Sequence[Path]) -> list[dict[str, Any]]:
+def read_results(folders: Sequence[Path]) -> list[Record]:
     """Every run's record. A later folder's run replaces the same run from an earlier one."""
     records = {}
     for path in (path for folder in folders for path in sorted(folder.glob("*.json"))):
@@ -215,8 +215,6 @@ def read_results(folders: Sequence[Path]) -> list[dict[str, Any]]:
             record = json.loads(path.read_text(encoding="utf-8"))
             if record["format_version"] > FORMAT_VERSION:
                 raise MorecError(f"{path} is in a newer format. Upgrade morec.")
-            if record["format_version"] == 1 and record["budget"] != "paper":  # another recipe's
-                record["variant"] = f"{record['variant']} morec 0.1".strip()
             key = tuple(record[k] for k in ("task", "data", "method", "budget", "variant", "seed"))
             float(record["normalized_score"])
         except MorecError:

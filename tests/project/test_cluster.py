@@ -3,6 +3,7 @@
 import os
 import pickle
 from functools import partial
+from pathlib import Path
 
 import pytest
 
@@ -40,6 +41,12 @@ def test_a_job_that_left_the_queue_with_no_result_is_a_failure(submit):
 def test_a_job_is_awaited_until_its_result_arrives(submit, at_first):
     first, _ = submit(f"if [ -e asked ]; then {FINISH}; else touch asked; {at_first}; fi")
     assert first() == "trained"
+
+
+def test_a_job_can_import_the_checkouts_packages(submit, tmp_path):
+    submit()
+    [script] = (tmp_path / "logs").glob("*submission.sh")
+    assert f"export PYTHONPATH='{Path(__file__).resolve().parents[2]}'" in script.read_text()
 
 
 def test_a_refused_submission_is_one_message(submit, tmp_path, monkeypatch):

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from helpers import TINY_SETTINGS
 from morec.recipe.settings import EXACT
+from reproduce.plant.plants import PLANTS
 
 import morec
-from morec.config import BUDGETS
 from morec.data.collect import collect
 from morec.data.files import write_arrays
 from morec.envs import true_next_observations
@@ -24,7 +24,6 @@ from morec.tasks import TASKS
 from reproduce import experiments, figures, paper_reward, speed, stand_ins, table1, tables
 from reproduce.bench import run as bench
 from reproduce.bench import systems, timed, versions
-from reproduce.plant.plants import PLANTS
 from reproduce.shared import ablation, comparison
 from reproduce.shared.options import threads_per_run
 from reproduce.shared.sweep import Group, file_of, read_results

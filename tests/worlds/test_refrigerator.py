@@ -53,9 +53,7 @@ def test_ppo_nears_the_oracle_in_the_true_dynamics(learned):
 
 def test_filter_lowers_the_error_off_the_data(learned):
     rows = torch.rand(500) * 8 - 3, torch.rand(500) * 3, torch.zeros(500)
-    plain, filtered = (
-        learning.make_world(learned.model, reward) for reward in (None, learned.reward)
-    )
+    plain, filtered = (learning.make_world(learned, reward) for reward in (None, learned.reward))
     assert one_step_error(filtered, *rows).mean() < 0.7 * one_step_error(plain, *rows).mean()
 
 
