@@ -62,7 +62,7 @@ class Workload(NamedTuple):
 
 
 class Technique(NamedTuple):
-    """The workload in which it counts, and the settings or the patches within morec that turn it off."""
+    """The workload in which it counts, and the settings or patches of morec that turn it off."""
 
     workload: str
     settings: Mapping[str, Any] = {}
@@ -74,9 +74,7 @@ WORKLOADS = {
     "MOREC-MOBILE": Workload(PAPER.override(A_FIFTIETH | {"algo": "mobile"}), 50),
     "default recipe": Workload(morec.Config()),
 }
-FREED_MEMORY = (
-    "keeping freed memory"  # which cannot be undone, so it is off in a process of its own
-)
+FREED_MEMORY = "keeping freed memory"  # it cannot be undone, so another process goes without
 TECHNIQUES = {
     "distillation": Technique("MOREC-MOPO", {"speed.distill": False}),
     "small student": Technique("MOREC-MOPO", patches={"fast.distill.LARGE_TEACHER": math.inf}),

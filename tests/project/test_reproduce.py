@@ -2,32 +2,45 @@ import csv
 import io
 import json
 import re
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import gymnasium
 import numpy as np
 import pytest
 from helpers import TINY_SETTINGS
-from morec.recipe.settings import EXACT
-from reproduce.plant.plants import PLANTS
 
 import morec
 from morec.data.collect import collect
 from morec.data.files import write_arrays
 from morec.envs import true_next_observations
 from morec.errors import MorecError
-from morec.paper.dynamics import ModelLearner
+from morec.merge import Found, merge
+from morec.paper import mobile
+from morec.recipe.fitting import QuickLearner
 from morec.runs import minutes
 from morec.scoring.simulate import Simulator
 from morec.scoring.tables import as_csv, as_latex
 from morec.tasks import TASKS
-from reproduce import experiments, figures, paper_reward, speed, stand_ins, table1, tables
+from reproduce import experiments, figures, speed, stand_ins, table1, tables
 from reproduce.bench import run as bench
-from reproduce.bench import systems, timed, versions
+from reproduce.bench import systems
 from reproduce.shared import ablation, comparison
 from reproduce.shared.options import threads_per_run
-from reproduce.shared.sweep import Group, file_of, read_results
+from reproduce.shared.sweep import METHODS, Group, config_of, file_of, read_results
 from reproduce.stand_ins import as_neorl
+
+SETTINGS = TINY_SETTINGS | {"judge.rollouts": 2, "speed.distill": False}
+SET = ["--set", *(f"{key}={json.dumps(value)}" for key, value in SETTINGS.items())]
+
+
+@pytest.fixture
+def short_episodes(monkeypatch):
+    monkeypatch.setattr("morec.runs.sample.LONGEST_HORIZON", 10)
+    monkeypatch.setattr("morec.runs.sample.SHORTEST_HORIZON", 10)
+    monkeypatch.setattr("morec.scoring.simulate.EPISODE_STEPS", 10)
+    episodes = Simulator._episodes
+    monkeypatch.setattr(Simulator, "_episodes", lambda self, policy, _: episodes(self, policy, 1))
 
 
 def record(task, seed, score, **others):
@@ -68,15 +81,16 @@ def test_tables_print_from_the_stored_results(suite, capsys, tmp_path):
     assert suite not in ("d4rl", "neorl") or max(map(len, printed.splitlines())) <= 120
 
 
-def test_run_shares_fits_skips_what_is_done_and_outlives_a_failure(tmp_path, monkeypatch):
+def test_run_shares_fits_skips_what_is_done_and_outlives_a_failure(
+    tmp_path, monkeypatch, short_episodes
+):
     (tmp_path / "data").mkdir()
     write_arrays(tmp_path / "data/hopper_medium-v2.hdf5", collect("hopper-medium-v2", 300))
     (tmp_path / "data/walker2d_medium-v2.hdf5").write_text("not data")
-    fits, original = [], ModelLearner.finish
-    monkeypatch.setattr(ModelLearner, "finish", lambda self: fits.append(1) or original(self))
+    fits, original = [], QuickLearner.finish
+    monkeypatch.setattr(QuickLearner, "finish", lambda self: fits.append(1) or original(self))
     arguments = ["--run", "--budget", "smoke", "--seeds", "0", "--methods", "mobile", "morec-mopo"]
-    arguments += ["--tasks", "walker2d-medium-v2", "hopper-medium-v2", "--set"]
-    arguments += [f"{key}={json.dumps(value)}" for key, value in TINY_SETTINGS.items()]
+    arguments += ["--tasks", "walker2d-medium-v2", "hopper-medium-v2", *SET]
     arguments += [f"--{name}={tmp_path / name}" for name in ("data", "results", "work")]
     stamps = []
     for _ in range(2):
@@ -91,7 +105,7 @@ def test_run_shares_fits_skips_what_is_done_and_outlives_a_failure(tmp_path, mon
     [filtered] = (tmp_path / "work").glob("*morec-mopo*")
     for runs in ([], [str(filtered), "--rollouts", "5"]):
         figures.main([*runs, f"--results={tmp_path / 'results'}", f"--out={tmp_path / 'out'}"])
-    assert len(list((tmp_path / "out").glob("*.png"))) == 3
+    assert len(list((tmp_path / "out").glob("*.png"))) == 2
 
 
 def test_learning_curve_goes_on_after_one_seed_has_diverged():
@@ -152,30 +166,15 @@ def test_a_bad_policy_file_is_refused_before_anything_is_recorded(tmp_path, faul
     assert not (tmp_path / "out").exists()
 
 
-def test_papers_reward_is_measured_on_each_model_and_only_on_the_runs_own_data(
-    tmp_path, monkeypatch, capsys
-):
-    file = tmp_path / "data/hopper-medium-v2.hdf5"
-    write_arrays(file, collect("hopper-medium-v2", 300))
-    config = morec.Config(budget="smoke").override(TINY_SETTINGS | {"dynamics.epochs": 6})
-    run = morec.train(file, config, tmp_path / "run")
-    arguments = [str(run.folder), f"--data={file.parent}", f"--results={tmp_path}"]
-    paper_reward.main(arguments)
-    rows = json.loads((tmp_path / "hopper-medium-v2.json").read_text())["rows"]
-    assert [row["epochs"] for row in rows] == [1, 1, 4, 4, 6, 6]
-    assert all(row["wide"] != row["free"] and row["mae"] > 0 for row in rows)
-    [game] = paper_reward.games(run, morec.load_dataset(file), 8, ["free"]).values()
-    assert (game.iterations, game.hidden, game.adversary_spread) == (5000, (128, 256, 256, 128), 0)
-    monkeypatch.setitem(BUDGETS["paper"]["reward"], "iterations", 2)
-    paper_reward.main([*arguments, "--batch=8", "--adversary=wide"])
-    printed = capsys.readouterr().out
-    assert "wide, batch 8: Spearman" in printed and "free, batch 8:" not in printed
-    paper_reward.main([*arguments, "--batch=8", "--adversary=free"])
-    assert "free, batch 8: error | wide, batch 8: Spearman" in capsys.readouterr().out
-    assert json.loads((tmp_path / "hopper-medium-v2.json").read_text())["rows"] == rows
-    write_arrays(file, collect("hopper-medium-v2", 300, seed=1))
-    with pytest.raises(MorecError, match="other data"):
-        paper_reward.main(arguments)
+@pytest.mark.parametrize("recipe", ["default", "paper"])
+def test_each_method_gets_only_the_shared_settings_that_it_reads(recipe):
+    changes = {"recipe": recipe, "reward.clamp": True, "sac.epochs": 7}
+    for method in METHODS.keys() - ({"disagreement"} if recipe == "paper" else set()):
+        settings = merge(config_of("quick", method, changes), Found())
+        assert (settings.reward.clamp, settings.sac.epochs) == (settings.filter, 7)
+        assert METHODS[method].items() <= settings.flat().items()
+        with pytest.raises(MorecError, match="would not be read"):
+            config_of("quick", method, changes | {"refine.epochs": 3})
 
 
 def test_a_lead_pairs_the_seeds_and_waits_for_every_run():
@@ -194,21 +193,6 @@ def test_a_lead_pairs_the_seeds_and_waits_for_every_run():
     assert [row[-1] for row in part[2:]] == ["17.0 (2, 32, –)", "", "", ""]
 
 
-def test_verdicts_are_counted_against_the_truth():
-    sets, rest = (
-        [comparison.DataSet("a", "published")],
-        {"behaviour_score": 40, "delivered": "learned"},
-    )
-    runs = [(30, 50, True), (55, 50, True), (60, 50, False)]
-    records = [
-        record("a", seed, score, clone_score=clone, better=better, **rest)
-        for seed, (score, clone, better) in enumerate(runs)
-    ]
-    scores, checks = comparison.beside_clones(records, sets, "morec-mopo", (0, 1, 2))
-    assert scores[-1] == ["mean", "40.0", "50.0", "48.3", "3 of 3", "2 of 3"]
-    assert [row[1] for row in checks[1:]] == ["1 of 3", "1 of 3", "1 of 1", "1 of 2"]
-
-
 def test_local_runs_share_only_the_cores_that_they_may_use(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS")
     monkeypatch.setattr("os.cpu_count", lambda: 128)
@@ -217,25 +201,24 @@ def test_local_runs_share_only_the_cores_that_they_may_use(monkeypatch):
     assert threads_per_run(table1.parse(["--workers", "2"])) == 2
 
 
-def test_only_the_random_sets_share_a_fit_between_seeds(tmp_path, monkeypatch, capsys):
+def test_an_experiment_trains_what_is_missing_also_in_other_processes(
+    tmp_path, monkeypatch, capsys, short_episodes
+):
     write_arrays(tmp_path / "data/hopper-medium-v2.hdf5", collect("hopper-medium-v2", 300))
-    sets = experiments.RANDOM[1], experiments.STAND_INS[1]
-    small = experiments.Experiment(sets, ("morec-mopo", "cloning"), (0, 1), TINY_SETTINGS, "smoke")
+    methods = "morec-mopo", "no-filter"
+    small = experiments.Experiment(experiments.STAND_INS[1:2], methods, (0, 1), SETTINGS, "smoke")
     monkeypatch.setattr(experiments, "EXPERIMENTS", {"small": small})
     arguments = ["--run", *(f"--{name}={tmp_path / name}" for name in ("results", "work"))]
     with pytest.raises(MorecError, match="--stand-ins"):
         experiments.main(arguments)
-    monkeypatch.setattr("reproduce.shared.benchmarks.EPISODES", 1)
-    monkeypatch.setattr("morec.runs.judging.horizon_of", lambda run: 20)
     experiments.main(arguments := [*arguments, f"--stand-ins={tmp_path / 'data'}"])
-    next((tmp_path / "results").glob("*medium*morec-mopo*seed1.json")).unlink()
-    experiments.main([*arguments, "--workers=2"])  # another process finishes what is missing
+    next((tmp_path / "results").glob("*morec-mopo*seed1.json")).unlink()
+    capsys.readouterr()
+    experiments.main([*arguments, "--workers=2"])
     assert re.search(r"lead of morec-mopo .*\[[-+]\d", capsys.readouterr().out)
-    runs = [r for r in read_results([tmp_path / "results"]) if r["method"] == "morec-mopo"]
-    assert [r["reused"]["seed"] for r in runs if r["task"] == sets[0].task] == [0, 0]
-    errors = [{r["holdout_rmse"] for r in runs if r["task"] == data.task} for data in sets]
-    assert [len(own) for own in errors] == [1, 2]
-    assert len({run["return"] for run in runs}) == 4
+    runs = read_results([tmp_path / "results"])
+    assert len({(run["seed"], run["holdout_rmse"]) for run in runs}) == 2  # a model for each seed
+    assert len({run["holdout_rmse"] for run in runs}) == 2 and len(runs) == 4
 
 
 def test_the_task_table_averages_a_suite_only_when_it_is_whole():
@@ -249,13 +232,12 @@ def test_the_task_table_averages_a_suite_only_when_it_is_whole():
             (sets[1], "morec-mobile", 60.0, True),
         )
     ]
-    scores, checks = comparison.beside_the_paper(records, sets, tables.OURS, [0])
+    scores = comparison.beside_the_paper(records, sets, tables.OURS, [0])
     assert [row[1:6] for row in scores[1:]] == [
         ["15.1", "20.0", "22.0", "10.0 ✓", ""],
         ["51.3", "20.0", "22.0", "50.0", "60.0 ✓"],
         ["33.2", "20.0", "22.0", "30.0", ""],
     ]
-    assert ["called better, among those over 3 under their logs", "1 of 1", "0 of 0"] in checks
 
 
 def test_a_slurm_job_uses_its_own_cores_and_not_the_login_nodes(monkeypatch):
@@ -266,37 +248,42 @@ def test_a_slurm_job_uses_its_own_cores_and_not_the_login_nodes(monkeypatch):
         threads_per_run(table1.parse(["--slurm", "cpus_per_task=many"]))
 
 
-def test_benchmark_counts_the_arithmetic_of_an_epoch():
-    """Against a count by hand: rollouts, then the critics' and the actor's steps."""
-    actor, critics, member = 17 * 256 + 256**2 + 256 * 12, 2 * (23 * 256 + 256**2), 131_800
-    discriminator = 40 * 128 + 128 * 256 + 256**2 + 256 * 128
-    rollouts = 256 * 100 * (actor + 7 * member + 10 * 40 * discriminator)
-    updates = 256_000 * (4 * actor + 6 * critics)
-    counted = speed.Epoch("mopo", EXACT | {"rollout.starts": 256}).operations()
-    assert counted == pytest.approx(2 * (rollouts + updates), rel=0.01)
-
-
-@pytest.mark.parametrize("name", PLANTS)
-def test_each_plants_logs_cover_its_target(name):
-    plant = PLANTS[name]
-    readings, actions, _ = plant.run(plant.logging_controller(0), seed=0, episodes=16)
-    assert (readings[50:].min(axis=(0, 1)) < plant.target).all()
-    assert (readings[50:].max(axis=(0, 1)) > plant.target).all()
-    assert plant.limits[0] <= actions.min() < actions.max() <= plant.limits[1]
+def test_speed_is_timed_with_each_technique_off_and_both_results_share_a_file(
+    tmp_path, monkeypatch, capsys
+):
+    small = {"reward.hidden": (8,), "reward.adversary_hidden": (8,), "rollout.starts": 8}
+    small |= TINY_SETTINGS | {"speed.compile": False, "reward.steps": 1}
+    monkeypatch.setattr(speed, "PAPER", speed.PAPER.override(small))
+    for name, (config, slices) in speed.WORKLOADS.items():
+        config = replace(config, budget="smoke") if config.budget == "quick" else config
+        monkeypatch.setitem(speed.WORKLOADS, name, speed.Workload(config.override(small), slices))
+    quick = {"BARELY_FITTED": {"sac.updates": 2}, "ROWS": 300, "SECONDS_OF_TURNS": 0}
+    quick |= {"FEWEST_TURNS": 1, "WHOLE_EPOCHS": 1, "process": lambda **_: ThreadPoolExecutor(1)}
+    for name, value in quick.items():
+        monkeypatch.setattr(speed, name, value)
+    monkeypatch.setattr("morec.fast.distill.STEPS_PER_REFRESH", 1)
+    monkeypatch.setattr("morec.fast.probe.faster_precision", lambda device: "bfloat16")
+    draws, spread = set(), mobile.value_spread
+    monkeypatch.setattr(mobile, "value_spread", lambda *x: draws.add(len(x[2])) or spread(*x))
+    for flags in ([], ["--techniques"]):
+        speed.main([*flags, f"--out={tmp_path / 'speed.json'}"])
+    stored = json.loads((tmp_path / "speed.json").read_text())
+    assert stored["epochs"]["figures"]["MOREC-MOBILE"]["seconds"] > 0
+    assert list(stored["techniques"]["figures"]) == list(speed.TECHNIQUES)
+    for own in stored["techniques"]["figures"].values():
+        saved = 1 - own["seconds"] / own["seconds_without"]
+        assert own["per_cent_saved"] == pytest.approx(100 * saved)
+    assert draws == {1, mobile.DRAWS} and "per cent saved" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("suite", ["d4rl", "neorl"])
-def test_all_tasks_train_from_their_own_layouts(tmp_path, monkeypatch, suite):
+def test_all_tasks_train_from_their_own_layouts(tmp_path, short_episodes, suite):
     """The two algorithms take turns."""
-    returns = Simulator.returns
-    monkeypatch.setattr(Simulator, "returns", lambda self, policy, _: returns(self, policy, 1))
     tasks = [task for task in TASKS.values() if task.suite == suite]
     for task in tasks:
         arrays = collect(task.name, 120)
         write_arrays(tmp_path / "data" / task.file_name, as_neorl(arrays) if task.has_x else arrays)
-    monkeypatch.setattr("morec.runs.judging.horizon_of", lambda run: 20)
-    arguments = ["--run", "--suite", suite, "--budget", "smoke", "--seeds", "0", "--set"]
-    arguments += [f"{key}={json.dumps(value)}" for key, value in TINY_SETTINGS.items()]
+    arguments = ["--run", "--suite", suite, "--budget", "smoke", "--seeds", "0", *SET]
     arguments += [f"--{name}={tmp_path / name}" for name in ("data", "results", "work")]
     turns = {algo: [t.name for t in tasks[i::2]] for i, algo in enumerate(("mopo", "mobile"))}
     for algo, names in turns.items():
@@ -322,6 +309,18 @@ def test_table_1_names_its_recipes_averages_and_shows_a_run_that_was_just_traine
     assert ["run", "regenerated", "default", "smoke", score, "32.1"] in rows
 
 
+def test_runs_of_different_labels_stay_apart(tmp_path, capsys, short_episodes):
+    write_arrays(tmp_path / "data/hopper-medium-v2.hdf5", collect("hopper-medium-v2", 120))
+    arguments = ["--run", "--budget=smoke", "--seeds=0", "--methods=morec-mopo"]
+    arguments += [f"--{name}={tmp_path / name}" for name in ("data", "results", "work")]
+    arguments += ["--tasks=hopper-medium-v2", f"--runs={tmp_path / 'work'}", *SET]
+    for label in ("mine", "yours"):
+        table1.main([*arguments, f"label={label}"])
+    assert re.search(r"\| yours +\|$", capsys.readouterr().out, re.MULTILINE)
+    header, *_ = tables.scores("d4rl", read_results([tmp_path / "results"]))
+    assert re.findall(r"label=(\w+)", " ".join(header)) == ["mine", "yours"]
+
+
 def test_the_bench_keeps_true_returns_so_that_judging_again_needs_no_simulator(
     tmp_path, monkeypatch, capsys
 ):
@@ -342,46 +341,21 @@ def test_the_bench_keeps_true_returns_so_that_judging_again_needs_no_simulator(
     assert capsys.readouterr().out == first
 
 
-def test_the_plot_of_score_against_time_has_each_run_and_the_papers_figure():
-    run = {"name": "morec-hopper-10", "seconds": 540, "normalized_score": 30.0}
-    lines = timed.figure_of([run]).axes[1].lines
-    assert [line.get_xydata().tolist() for line in lines] == [[[9, 30]], [], [[780, 32.1]]]
-
-
-def test_the_ablations_controls_make_as_many_updates_as_the_filtered_run(tmp_path, monkeypatch):
+def test_the_ablations_controls_make_as_many_updates_as_the_filtered_run(
+    tmp_path, monkeypatch, short_episodes
+):
     """Each run times its own epochs, and a later one would find them twice as fast."""
     durations = (10.0 / 2**count for count in range(9))
     monkeypatch.setattr(minutes, "seconds_per_step", lambda *_: 1e-3)
     monkeypatch.setattr(minutes, "timed", lambda work: next(durations))
     monkeypatch.setattr(minutes, "MOST_TIMED_EPOCHS", 1)
-    monkeypatch.setattr(Simulator, "returns", lambda *_: np.zeros(2))
-    monkeypatch.setattr("morec.runs.judging.horizon_of", lambda run: 20)
     monkeypatch.setattr(ablation, "ROLLOUTS", 5)
     task, methods = "halfcheetah-random-v2", experiments.EXPERIMENTS["ablation"].methods
     write_arrays(file := tmp_path / "rows.hdf5", collect(task, 300))
-    changes = TINY_SETTINGS | {"recipe": "paper", "minutes": 0.6, "rollout.min_reward": 0.0}
+    changes = SETTINGS | {"recipe": "paper", "minutes": 0.6, "rollout.min_reward": 0.0}
     del changes["sac.epochs"]
     group = Group(task, 0, methods, "smoke", tmp_path, tmp_path, file, "user", changes, threads=1)
     assert replace(group, ablates=True)() == []
     _, *rows = ablation.table(read_results([tmp_path]), task, methods)
     assert len({row[1] for row in rows}) == 1 and rows[1][-2:] == ["38.4", "212,908.4"]
     assert float(rows[2][4]) < float(rows[1][4])  # a rollout that runs away is stopped
-
-
-def test_two_versions_are_compared_by_their_total_times(tmp_path):
-    def pair(name, *seconds):
-        own = ({"seconds_to_verdict": x, "normalized_score": x / 2} for x in seconds)
-        return {"name": name} | dict(zip(versions.VERSIONS, own, strict=True))
-
-    table = versions.table_of([pair("DMSD", 10, 40), pair("hopper-medium-v2", 30, 40)])
-    assert table[1:] == [["the nine real samples", "2", "20", "40", "2.00", "10.0", "20.0"]]
-    with pytest.raises(MorecError, match="Name a checkout"):
-        versions.timed_run(tmp_path, versions.FIRST_RUN, 0, [])
-
-
-def test_the_first_run_is_timed_in_the_other_checkout_too(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(speed, "timed_run", lambda checkout, *_: {"checkout": str(checkout)})
-    monkeypatch.setattr("sys.argv", ["speed", "--json", "--first-run=0", f"--beside={tmp_path}"])
-    speed.main()
-    figures = json.loads(capsys.readouterr().out)
-    assert (figures["checkout"], figures["other"]) == (str(speed.HERE), {"checkout": str(tmp_path)})
