@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from morec.data.arrays import joined, settled
+from morec.data.arrays import Codes, joined, settled
 from morec.data.files import read_arrays, read_tree, write_arrays
 from morec.data.layouts import FLAGS, Chosen, tree_of
 from morec.data.minari import described, find_minari, minari_root, read_minari
@@ -81,7 +81,7 @@ def load_dataset(
     return replace(data, notes=(*notes, *data.notes)) if notes else data
 
 
-def _array_keywords(keywords: Mapping[str, Any]) -> tuple[Chosen, list[float]]:
+def _array_keywords(keywords: Mapping[str, Any]) -> tuple[Chosen, Codes]:
     """The names that the user gave to arrays, by role, and the codes for no reading."""
     chosen = {}
     for key, value in keywords.items():
@@ -90,8 +90,10 @@ def _array_keywords(keywords: Mapping[str, Any]) -> tuple[Chosen, list[float]]:
         if key not in (*FLAGS, "missing") or callable(value):
             raise MorecError(f"The data is not a table. Leave out --{key.replace('_', '-')}.")
         chosen[key] = [str(name) for name in np.ravel(value)]
+    if (words := chosen.pop("missing", [])) == ["none"]:
+        return chosen, None
     try:
-        codes = [float(code.replace(",", ".")) for code in chosen.pop("missing", ())]
+        codes = [float(code.replace(",", ".")) for code in words]
     except ValueError as error:
         raise MorecError("Arrays hold only numbers. Give --missing a number.") from error
     return chosen, codes
@@ -106,7 +108,7 @@ class _Reader:
     offline: bool
     regenerated_rows: int
     chosen: Chosen
-    codes: list[float]
+    codes: Codes
 
     def read(self, sources: Sequence[Any]) -> Transitions:
         if not all(isinstance(source, Content | Mapping) for source in sources):

@@ -14,13 +14,13 @@ from morec.data.unflagged import at_time_limit, resets, steps_into_episode
 from morec.errors import MorecError
 from morec.tasks import EPISODE_STEPS, Task
 
+Codes = Sequence[float] | None  # further numbers that mean "no reading". With None, all are real
+
 MOST_LEVELS = 32  # of a discrete action. Whole numbers with more levels are continuous
-CERTAIN_CODE = 999  # smaller codes are also ordinary numbers
 MEANINGS = ("state", "context", "action", "target", "band", "cost", "weight", "discrete")
 
 
-def settled(steps: Steps, name: str, task: Task | None, codes: Sequence[float]) -> Transitions:
-    """`codes` are the user's further numbers that mean that there is no reading."""
+def settled(steps: Steps, name: str, task: Task | None, codes: Codes) -> Transitions:
     if task is not None:
         _check_sizes(steps, name, task)
     if steps.keys.get("terminal") in ("done", "dones") and not steps.trusted:
@@ -37,7 +37,10 @@ def settled(steps: Steps, name: str, task: Task | None, codes: Sequence[float]) 
     if task is not None:
         at_limit = steps.timeouts if steps.marked else steps_into_episode(ends) == EPISODE_STEPS
         out_of_time = at_limit & (unconfirmed | (terminals & missing & (not steps.marked)))
-    elif steps.trusted:
+    elif steps.trusted or (
+        "truncated" in steps.keys and "done" not in steps.keys.get("terminal", "")
+    ):
+        # A source that keeps terminals and timeouts apart has said which it means.
         out_of_time = np.zeros_like(terminals)
     else:
         out_of_time = at_time_limit(steps, np.where(missing[:, None], obs, next_obs), ends)
@@ -136,16 +139,18 @@ def _with_codes(
     readings: Sequence[np.ndarray],
     rewards: np.ndarray,
     terminals: np.ndarray,
-    codes: Sequence[float],
+    codes: Codes,
 ) -> np.ndarray:
     """The rows that hold an error code, in a column of readings or as their reward."""
+    if codes is None:
+        return np.zeros_like(terminals)
     # A reward of 99 may be a bonus, and one of -999 on a terminal row a penalty.
-    found = oddities.bad_cells(rewards) & (np.abs(rewards) >= CERTAIN_CODE) & ~terminals
+    found = oddities.bad_cells(rewards) & (np.abs(rewards) >= oddities.CERTAIN_CODE) & ~terminals
     found |= np.isin(rewards, np.array(codes, rewards.dtype))
     for column in map(np.ascontiguousarray, readings):
         bad = oddities.bad_cells(column)
         if bad.any() and not (column % 1 > 0).any():  # a count or a byte may well be 255
-            bad &= np.abs(column) >= CERTAIN_CODE
+            bad &= np.abs(column) >= oddities.CERTAIN_CODE
         found |= bad | np.isin(column, np.array(codes, column.dtype))
     return found
 

@@ -15,7 +15,6 @@ CERTAIN_CODE = 999  # smaller ones such as 99 or 255 may well be a limit, or a r
 FAR = 5  # times the range of all other readings. A usual code need only be one such range away
 JUMP = 8  # times the usual step
 MOST_SAMPLED = 200_000
-_CODE, _JUMP = "far from all its other readings", "far beyond the usual step"
 
 
 def listed(places: Sequence[object], noun: str, most: int = 5) -> str:
@@ -46,8 +45,8 @@ def _codes(column: np.ndarray) -> list[float]:
 
 def error_codes(column: np.ndarray, name: str, places: np.ndarray, noun: str) -> list[str]:
     return [
-        f"{name} holds {code:.9g} in {listed(places[column == code].tolist(), noun)}, {_CODE}. "
-        f"It is kept; if it is an error code, add --missing {code:.9g}."
+        f"{name} holds {code:.9g} in {listed(places[column == code].tolist(), noun)}, far from all "
+        f"its other readings. It is kept; if it is an error code, add --missing {code:.9g}."
         for code in _codes(column)
     ]
 
@@ -75,8 +74,8 @@ def jumps(
     if len(rows) == 0:
         return []
     return [
-        f"After {listed(rows.tolist(), noun)}, the readings jump {_JUMP}. These transitions are "
-        "kept; if an episode ends there, mark it."
+        f"After {listed(rows.tolist(), noun)}, the readings jump far beyond the usual step. These "
+        "transitions are kept; if an episode ends there, mark it."
     ]
 
 
@@ -107,11 +106,6 @@ def of_arrays(
             column = np.ascontiguousarray(array[kept, index])
             notes += error_codes(column, f"{name} column {index}", rows[kept], "row")
     return notes + jumps(obs, next_obs, usable, rows, "row")
-
-
-def concerns(note: str) -> bool:
-    """Whether this file wrote the note."""
-    return _CODE in note or _JUMP in note
 
 
 def _is_usual_code(value: float) -> bool:

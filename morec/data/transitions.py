@@ -9,6 +9,8 @@ import numpy as np
 
 from morec.tasks import EPISODE_STEPS, TASKS, normalised_score
 
+RATE_TOLERANCE = 1.2  # between the usual intervals of logs of one system
+
 
 @dataclass(frozen=True, eq=False)
 class Transitions:

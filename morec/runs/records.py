@@ -9,11 +9,10 @@ from typing import Any, Self
 import numpy as np
 
 from morec.data.columns import on_the_dial
-from morec.data.transitions import Transitions
+from morec.data.transitions import RATE_TOLERANCE, Transitions
 from morec.errors import MorecError
 
 SHORTEST_HORIZON, LONGEST_HORIZON = 20, 1000  # control steps of an episode that is judged
-RATE_TOLERANCE = 1.2  # between the intervals of logs of one system
 
 
 class _Record:

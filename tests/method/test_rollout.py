@@ -75,7 +75,7 @@ def test_rollouts_are_chains_that_leave_the_batch_when_they_end(linear, by_filte
         assert not terminal[:-1].any() and (terminal[-1] or len(s) == 6)
 
 
-@pytest.mark.parametrize("steps", [1, 3, 20])
+@pytest.mark.parametrize("steps", [2, 3, 20])
 def test_looking_ahead_gives_the_target_of_as_many_single_backups(linear, steps):
     rows, model, _ = linear
     world = FilteredModel(model, terminated=lambda s, a, s_next: s_next[:, 0] > 2)

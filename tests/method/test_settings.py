@@ -128,7 +128,7 @@ def test_no_filter_changes_only_the_stop_and_plain_takes_the_published_rollouts(
         full, bare = (settled("hopper-medium-v2", budget=budget, filter=on) for on in (True, False))
         return [key for key in full if full[key] != bare[key]]
 
-    assert (changed("paper"), changed("quick")) == (["filter"], ["filter", "rollout.stop_on"])
+    assert (changed("paper"), changed("quick")) == (["filter"], ["rollout.stop_on", "filter"])
     plain = settled("hopper-medium-v2", plain=True, budget="paper")
     keys = "filter", "rollout.horizon", "rollout.starts", "sac.beta"
     assert [plain[key] for key in keys] == [False, 5, 50_000, 5.0]
@@ -207,8 +207,8 @@ def test_tasks_are_found_in_file_names():
 def test_the_help_shows_the_value_that_is_used(capsys, recipe):
     with pytest.raises(SystemExit):
         parse(["train", "--help-all", "--recipe", recipe])
-    entries = re.split(r"\n│ (?=--\w+\.)", capsys.readouterr().out)
-    told = {x.split()[0].strip(","): " ".join(x.replace("│", "").split()) for x in entries}
+    entries = re.split(r"\n[│ ]{1,4}(?=--\w+\.)", capsys.readouterr().out)
+    told = {x.split()[0].strip(","): " ".join(x.replace("│", "").split()) for x in entries[1:]}
     used = merge(morec.Config(recipe=recipe), Found()).flat()
     for key in (key for key in TYPES if not key.startswith("logs.")):
         assert f"default: {' '.join(map(str, np.ravel(used[key])))})" in told[flag_of(key)], key

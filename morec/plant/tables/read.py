@@ -9,7 +9,7 @@ import numpy as np
 
 from morec.data.arrays import with_discrete
 from morec.data.columns import Columns, narrow
-from morec.data.transitions import Transitions
+from morec.data.transitions import RATE_TOLERANCE, Transitions
 from morec.errors import MorecError
 from morec.plant.aims import Aims, priced
 from morec.plant.tables import faults
@@ -19,7 +19,7 @@ from morec.plant.tables.layouts import joined_on_time, with_parts, with_vectors
 from morec.plant.tables.logs import log_of
 from morec.plant.tables.names import next_column, time_columns
 from morec.plant.tables.sheets import Sheet, read_sheets
-from morec.plant.tables.spec import RATE_TOLERANCE, Doubt, NeedsColumns, TableSpec, key_of
+from morec.plant.tables.spec import Doubt, NeedsColumns, TableSpec, key_of
 from morec.plant.tables.suggest import MOST_DOUBTS, guess
 from morec.progress import progress
 

@@ -17,7 +17,6 @@ from morec.plant.cost import Cost
 
 MOST_USED_COLUMNS = 1000
 DAY = 86400  # seconds
-RATE_TOLERANCE = 1.2  # between the usual intervals of logs that belong together
 
 
 @dataclass(frozen=True)
