@@ -32,7 +32,7 @@ def draw_all(outcome: Outcome, folder: Path) -> None:
 
 def _map(axes: Any, outcome: Outcome, values: Tensor, title: str, **style: Any) -> None:
     image = axes.imshow(
-        values.view(SIZE, SIZE),
+        values.view(SIZE, SIZE).numpy(),
         origin="lower",
         aspect="auto",
         extent=(*TEMPERATURES, *POWERS),

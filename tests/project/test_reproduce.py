@@ -8,6 +8,7 @@ from dataclasses import replace
 import gymnasium
 import numpy as np
 import pytest
+from gymnasium.wrappers import TimeLimit
 from helpers import TINY_SETTINGS
 
 import morec
@@ -19,7 +20,6 @@ from morec.merge import Found, merge
 from morec.paper import mobile
 from morec.recipe.fitting import QuickLearner
 from morec.runs import minutes
-from morec.scoring.simulate import Simulator
 from morec.scoring.tables import as_csv, as_latex
 from morec.tasks import TASKS
 from reproduce import experiments, figures, speed, stand_ins, table1, tables
@@ -37,10 +37,9 @@ SET = ["--set", *(f"{key}={json.dumps(value)}" for key, value in SETTINGS.items(
 @pytest.fixture
 def short_episodes(monkeypatch):
     monkeypatch.setattr("morec.runs.sample.LONGEST_HORIZON", 10)
-    monkeypatch.setattr("morec.runs.sample.SHORTEST_HORIZON", 10)
-    monkeypatch.setattr("morec.scoring.simulate.EPISODE_STEPS", 10)
-    episodes = Simulator._episodes
-    monkeypatch.setattr(Simulator, "_episodes", lambda self, policy, _: episodes(self, policy, 1))
+    for module in ("morec.scoring.simulate", "reproduce.shared.benchmarks"):
+        monkeypatch.setattr(f"{module}.make_env", lambda x: TimeLimit(morec.make_env(x), 10))
+    monkeypatch.setattr("reproduce.shared.benchmarks.EPISODES", 1)
 
 
 def record(task, seed, score, **others):
@@ -252,16 +251,18 @@ def test_speed_is_timed_with_each_technique_off_and_both_results_share_a_file(
     tmp_path, monkeypatch, capsys
 ):
     small = {"reward.hidden": (8,), "reward.adversary_hidden": (8,), "rollout.starts": 8}
-    small |= TINY_SETTINGS | {"speed.compile": False, "reward.steps": 1}
+    small |= TINY_SETTINGS | {"speed.compile": False, "speed.precision": "float32"}
+    small |= {"reward.iterations": 1, "dynamics.epochs": 1, "dynamics.steps": 1, "sac.updates": 1}
     monkeypatch.setattr(speed, "PAPER", speed.PAPER.override(small))
     for name, (config, slices) in speed.WORKLOADS.items():
         config = replace(config, budget="smoke") if config.budget == "quick" else config
         monkeypatch.setitem(speed.WORKLOADS, name, speed.Workload(config.override(small), slices))
-    quick = {"BARELY_FITTED": {"sac.updates": 2}, "ROWS": 300, "SECONDS_OF_TURNS": 0}
+    quick = {"BARELY_FITTED": {"judge.clone_steps": 1}, "ROWS": 300, "SECONDS_OF_TURNS": 0}
     quick |= {"FEWEST_TURNS": 1, "WHOLE_EPOCHS": 1, "process": lambda **_: ThreadPoolExecutor(1)}
     for name, value in quick.items():
         monkeypatch.setattr(speed, name, value)
     monkeypatch.setattr("morec.fast.distill.STEPS_PER_REFRESH", 1)
+    monkeypatch.setattr("morec.fast.distill.STATES_PER_REFRESH", 8)
     monkeypatch.setattr("morec.fast.probe.faster_precision", lambda device: "bfloat16")
     draws, spread = set(), mobile.value_spread
     monkeypatch.setattr(mobile, "value_spread", lambda *x: draws.add(len(x[2])) or spread(*x))
@@ -325,7 +326,7 @@ def test_the_bench_keeps_true_returns_so_that_judging_again_needs_no_simulator(
     tmp_path, monkeypatch, capsys
 ):
     monkeypatch.setattr(systems, "RECORDED_ROWS", 1000)
-    system = replace(systems.SYSTEMS["Pendulum-v1"], settings=TINY_SETTINGS)
+    system = replace(systems.SYSTEMS["Pendulum-v1"], settings=SETTINGS)
     system = replace(
         system, true_return=systems.side_by_side(lambda: gymnasium.make("Pendulum-v1"), 3)
     )
