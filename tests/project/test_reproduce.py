@@ -30,7 +30,9 @@ from reproduce.shared.options import threads_per_run
 from reproduce.shared.sweep import METHODS, Group, config_of, file_of, read_results
 from reproduce.stand_ins import as_neorl
 
-SETTINGS = TINY_SETTINGS | {"judge.rollouts": 2, "speed.distill": False}
+SETTINGS = TINY_SETTINGS | {"judge.rollouts": 2, "speed.distill": False, "sac.epochs": 1}
+SETTINGS |= dict.fromkeys(("dynamics.steps", "reward.iterations", "judge.steps", "sac.updates"), 2)
+SETTINGS |= {"judge.clone_steps": 4}
 SET = ["--set", *(f"{key}={json.dumps(value)}" for key, value in SETTINGS.items())]
 
 
@@ -101,6 +103,7 @@ def test_run_shares_fits_skips_what_is_done_and_outlives_a_failure(
     assert (
         len(stamps[0]) == 2 and stamps[0] == stamps[1] and fits == [1, 1]
     )  # the model and the judge
+    monkeypatch.setattr(figures, "RESULTS", tmp_path)  # the stored curves are slow to draw
     [filtered] = (tmp_path / "work").glob("*morec-mopo*")
     for runs in ([], [str(filtered), "--rollouts", "5"]):
         figures.main([*runs, f"--results={tmp_path / 'results'}", f"--out={tmp_path / 'out'}"])
