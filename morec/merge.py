@@ -185,7 +185,7 @@ def _following(given: Values, values: Values) -> Values:
     )
 
 
-def _unread(settings: Settings, found: Found) -> Iterator[tuple[tuple[str, ...], str]]:
+def unread_settings(settings: Settings, found: Found) -> Iterator[tuple[tuple[str, ...], str]]:
     """The beginnings of the settings' names that this run would not read, each with the reason."""
     rollout, of_the_reward = settings.rollout, ("reward.", "speed.distill")
     refining = "refine.epochs", "refine.updates", "refine.horizon"
@@ -217,7 +217,7 @@ def _unread(settings: Settings, found: Found) -> Iterator[tuple[tuple[str, ...],
 
 
 def _check(settings: Settings, given: Values, found: Found) -> None:
-    for names, reason in _unread(settings, found):
+    for names, reason in unread_settings(settings, found):
         for key in (key for key in given if key.startswith(names)):
             turns_off = not given[key] and key != "dynamics.straight"  # the run does just that
             if not turns_off:

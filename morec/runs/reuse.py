@@ -8,7 +8,6 @@ from morec.settings import Settings, Values
 
 # The beginnings of the names of the settings that a stage's result depends on, beside the data.
 ROWS = ("logs.model_history", "logs.step", "logs.action_", "logs.study_columns", "logs.ends")
-FITTED = (*ROWS, "dynamics.", "reward.")
 JUDGE = tuple(
     f"judge.{name}"
     for name in ("members", "hidden", "epochs", "steps", "weight_decay", "straight", "linear")
@@ -20,13 +19,13 @@ def _starting_with(names: tuple[str, ...], settings: Settings) -> Values:
 
 
 def settings_of(donor: Run) -> Values:
-    return _starting_with(FITTED, donor.config)
+    return _starting_with((*ROWS, "dynamics.", *["reward."] * donor.has("reward")), donor.config)
 
 
 def donated_stages(run: Run, donor: Run, settings: Settings, checksum: str) -> list[str]:
     """The model and the reward must fit the settings. A judge that does not is fitted anew."""
     differences = donor.differences(
-        _starting_with((*FITTED, "recipe", "budget"), settings), checksum
+        _starting_with((*settings_of(donor), "recipe", "budget"), settings), checksum
     )
     own = {name: f for name, f in run.functions.items() if name == "model"}
     if ("model" in donor.needs) != bool(own) or fingerprints.changed(donor, own):

@@ -12,6 +12,7 @@ import json
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -110,7 +111,7 @@ def is_open(label: str, folder: Path) -> bool:
 
 def measure(name: str, seed: int, path: Path, args: argparse.Namespace) -> None:
     """Adds the delivered policy's true return to the file, for each removal that it lacks."""
-    from morec.runs import judging, problem
+    judging, problem = (import_module(f"morec.runs.{name}") for name in ("judging", "problem"))
 
     system, work = SYSTEMS[name], args.work / f"{name}-seed{seed}"
     record: Record = {"set": name, "seed": seed, "hardware": hardware(), "without": {}}

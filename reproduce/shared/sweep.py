@@ -19,7 +19,7 @@ from morec.atomic import write_json
 from morec.data.download import cache_path, is_offline
 from morec.datasets import regenerated_file, rows_to_regenerate
 from morec.errors import MorecError
-from morec.merge import Found, _unread, merge
+from morec.merge import Found, merge, unread_settings
 from morec.process import keep_freed_memory
 from morec.progress import say
 from morec.runs.folder import Run
@@ -59,7 +59,7 @@ def config_of(budget: Any, method: str, changes: dict[str, Any]) -> morec.Config
     own = morec.Config(budget=budget).override(METHODS[method] | changes)
     merge(shared, Found())  # which refuses what no method would read
     settings = merge(replace(own, given={}), Found()).changed(own.given)
-    unread = tuple(name for names, _ in _unread(settings, Found()) for name in names)
+    unread = tuple(name for names, _ in unread_settings(settings, Found()) for name in names)
     return replace(own, given={k: x for k, x in own.given.items() if not k.startswith(unread)})
 
 

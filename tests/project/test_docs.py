@@ -9,11 +9,10 @@ from pathlib import Path
 import pytest
 from helpers import TINY_FLAGS, cli
 
-import morec
-from morec.config import flatten
 from morec.example import __main__ as example
+from morec.settings import TYPES
 from reproduce import experiments
-from reproduce.bench import library, timed, versions
+from reproduce.bench import ablate
 from reproduce.bench import run as bench
 from reproduce.plant import control, service
 
@@ -40,11 +39,11 @@ def test_every_name_in_the_paper_map_exists():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_settings_in_the_docs_exist(page):
-    text, settings = page.read_text(), flatten(morec.Config())
+    text = page.read_text()
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
     for section, name in re.findall(r"--(\w+)\.(?:no-)?([\w-]+)", text):
-        assert f"{section}.{name.replace('-', '_')}" in settings
+        assert f"{section}.{name.replace('-', '_')}" in TYPES or page.name == "CHANGELOG.md"
 
 
 def test_tutorial_runs(tmp_path, monkeypatch, capsys):
@@ -59,7 +58,7 @@ def test_tutorial_runs(tmp_path, monkeypatch, capsys):
             example.main()
         else:
             assert words[0] == "morec"
-            cli(capsys, *words[1:], *(TINY_FLAGS if words[1] == "train" else []))
+            cli(capsys, *words[1:], *{"train": TINY_FLAGS, "export": ["--force"]}.get(words[1], []))
     names = {}
     exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
     assert 0 <= names["valve"].item() <= 100 and names["memory"].any()
@@ -97,10 +96,7 @@ def test_wheel_trains_outside_the_checkout(tmp_path):
         (experiments, ["ablation"], ["results"]),
         (control, [], ["controller"]),
         (service, [], ["controller", "service"]),
-        (library, [], ["library"]),
         (bench, [], ["judge"]),
-        (timed, [], ["speed"]),
-        (versions, [], ["speed"]),
     ],
 )
 def test_score_tables_in_the_docs_are_those_of_the_result_files(
@@ -114,3 +110,10 @@ def test_score_tables_in_the_docs_are_those_of_the_result_files(
     if "tasks" in names:  # the page leaves the single runs to the script
         printed = {row for row in printed if re.match(r"\|(mean|lead|interquartile)", row)}
     assert printed and printed <= rows("".join((ROOT / f"docs/{x}.md").read_text() for x in pages))
+
+
+def test_the_table_of_mechanisms_is_that_of_the_result_files(capsys):
+    ablate.main([])
+    _, _, *rows = capsys.readouterr().out.replace(" ", "").splitlines()
+    page = (ROOT / "docs/method.md").read_text().replace(" ", "")
+    assert len(rows) > 10 and all(row in page for row in rows)

@@ -175,6 +175,7 @@ def test_a_bad_objective_is_refused_before_anything_is_written(
 def test_inspect_asks_for_a_step_test_that_fits_the_action(logs, tmp_path, capsys):
     def inspected(path):
         flags = ["--state", "room", "--action", "heat", "--target", "room=21", "--json"]
+        flags += ["--missing", "none"]
         return json.loads(cli(capsys, "inspect", path, *flags))
 
     assert inspected(logs)["effect_is_shown"] == {"heat": True}

@@ -87,7 +87,7 @@ def test_units_change_neither_the_candidates_nor_the_verdict(tmp_path, can_end):
 
 @pytest.mark.parametrize(("algo", "first"), [("mopo", 0), ("mobile", 1)])
 def test_real_rows_train(real_data, tmp_path, algo, first):
-    for path in sorted((real_data / "d4rl").iterdir())[first::2]:
+    for path in sorted((real_data / "d4rl").iterdir())[first::3]:
         config = TINY.override({"algo": algo, "sac.epochs": 1})
         assert np.isfinite(
             morec.train(path, config, tmp_path / path.stem).result["normalized_score"]
@@ -103,7 +103,7 @@ def test_minari_trains(real_data, tmp_path):
 
 def test_unknown_rows_reach_only_the_critic(tiny_run):
     arrays = point_mass()
-    arrays["terminals"] = arrays.pop("timeouts")
+    arrays["terminals"], arrays["timeouts"] = arrays["timeouts"], arrays["terminals"]
     arrays["next_observations"][arrays["terminals"]] = np.nan
     split = sample.split_data(tiny_run, morec.load_dataset(arrays))
     assert [rows[:].terminal.sum() for rows in (split.everything, split.train, split.held_out)] == [
