@@ -202,6 +202,7 @@ def technique_figures() -> dict[str, Record]:
             other = forgetful if name == FREED_MEMORY else usual
             times = in_turns(Workload(config, slices), name, usual, other)
             figures[name] = {"epoch_of": technique.workload} | times
+            say(f"It saves {times['per_cent_saved']:.0f}%.")
     return figures
 
 

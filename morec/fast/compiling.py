@@ -41,7 +41,8 @@ class Compiled:
         for optimiser, rate in self.rates.items():
             rate.fill_(optimiser.lr)
         graph = self.graph = self.graph or self._compile(inputs)
-        return graph(*inputs, *self.detached)
+        with torch.no_grad():  # the graph holds its own backward pass
+            return graph(*inputs, *self.detached)
 
     def _compile(self, inputs: Sequence[Tensor]) -> Any:
         """Tracing takes a real step. It is undone, so a resumed run repeats an unbroken one."""

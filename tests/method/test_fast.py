@@ -89,11 +89,14 @@ def test_compiled_steps_equal_eager_ones_under_a_schedule():
         def descend(batch):
             return optimiser.descend((net(*batch) - torch.randn(32, 1)).square().mean())
 
-        update, answer = faster.step(descend, net, optimiser), faster.rows(lambda x: net(x)[0])
+        update, answer = (
+            faster.step(descend, net, optimiser),
+            faster.rows(torch.no_grad()(lambda x: net(x)[0])),
+        )
         for optimiser.lr in (0.03, 0.01, 0.02):
             seen.append(update((torch.randn(32, 3),)).clone())
-            with torch.no_grad():  # a compiled function of rows must see the new weights
-                seen.append(answer(torch.ones(5, 3)))
+            seen.append(answer(torch.ones(5, 3)))  # it must see the new weights
+            assert not seen[-1].requires_grad
         return [*seen, *net.parameters(), *optimiser.state_dict().values()]
 
     pairs = zip(trained(False), trained(True), strict=True)
