@@ -32,6 +32,9 @@ from morec.atomic import write_json
 from morec.fast import probe
 from morec.fast.distill import Distilling
 from morec.paper import mobile
+from morec.paper.buffer import Rows
+from morec.paper.reward import RewardLearner
+from morec.paper.settings import RewardSettings
 from morec.process import keep_freed_memory
 from morec.progress import console, say
 from morec.runs import parts
@@ -58,7 +61,7 @@ A_FIFTIETH = {"rollout.horizon": 2, "sac.updates": 20}
 
 class Workload(NamedTuple):
     config: morec.Config
-    slices: int = 1  # how many of its epochs make a whole one
+    slices: int = 1  # how many of its epochs make a whole one. 0 times a round of Algorithm 2
 
 
 class Technique(NamedTuple):
@@ -73,6 +76,7 @@ WORKLOADS = {
     "MOREC-MOPO": Workload(PAPER.override(A_FIFTIETH), 50),
     "MOREC-MOBILE": Workload(PAPER.override(A_FIFTIETH | {"algo": "mobile"}), 50),
     "default recipe": Workload(morec.Config()),
+    "the paper's game": Workload(PAPER, slices=0),
 }
 FREED_MEMORY = "keeping freed memory"  # it cannot be undone, so another process goes without
 TECHNIQUES = {
@@ -83,7 +87,7 @@ TECHNIQUES = {
         "MOREC-MOPO", patches={"fast.kernels.relu": torch.relu, "fast.kernels.silu": F.silu}
     ),
     "chunks": Technique("MOREC-MOPO", patches={"fast.wrappers.CHUNK_ROWS": 2048}),
-    FREED_MEMORY: Technique("MOREC-MOPO"),
+    FREED_MEMORY: Technique("the paper's game"),
     "bfloat16": Technique("MOREC-MOPO", {"speed.precision": "float32"}),
     "one draw": Technique("MOREC-MOBILE", patches={"runs.training.one_draw": mobile.uncertainty}),
     "replay": Technique("default recipe", patches={"fast.wrappers.Replay": lambda plain, _: plain}),
@@ -122,6 +126,19 @@ class Epoch:
         return seconds + (timed(lambda: student.refresh(s, a)) if student else 0)
 
 
+class Round:
+    """One step of each player, at the paper's sizes."""
+
+    def __init__(self) -> None:
+        self.learner = RewardLearner(
+            Rows.of(random_rows()), RewardSettings(steps=1, adversary_steps=1)
+        )
+
+    def seconds(self) -> float:
+        batch = self.learner.rows.sample(RewardSettings.batch_size)
+        return timed(lambda: self.learner.update(batch))
+
+
 def process(keeps_memory: bool = True) -> Executor:
     return ProcessPoolExecutor(1, get_context("spawn"), _prepare, (keeps_memory,))
 
@@ -154,8 +171,8 @@ def epoch_figures() -> dict[str, Record]:
 
 
 @lru_cache(maxsize=2)  # the two that take turns
-def _epoch_of(workload: Workload, without: str) -> Epoch:
-    return Epoch(workload)
+def _epoch_of(workload: Workload, without: str) -> Epoch | Round:
+    return Epoch(workload) if workload.slices else Round()
 
 
 def turn(workload: Workload, without: str = "") -> float:
@@ -188,20 +205,19 @@ def in_turns(workload: Workload, name: str, usual: Executor, other: Executor) ->
     }
 
 
-def technique_figures() -> dict[str, Record]:
+def technique_figures(names: Sequence[str]) -> dict[str, Record]:
     """bfloat16 is left out where a run would not choose it."""
     figures, precision = {}, probe.faster_precision(torch.device("cpu"))
     with process() as usual, process(keeps_memory=False) as forgetful:
-        for name, technique in TECHNIQUES.items():
-            if name == "bfloat16" and precision != name:
-                continue
+        for name in (x for x in names if x != "bfloat16" or x == precision):
+            technique = TECHNIQUES[name]
             say(f"Timing {technique.workload} with and without {name}.")
             config, slices = WORKLOADS[technique.workload]
             if config.budget == "paper":  # so that both sides agree on it
                 config = config.override({"speed.precision": precision})
             other = forgetful if name == FREED_MEMORY else usual
             times = in_turns(Workload(config, slices), name, usual, other)
-            figures[name] = {"epoch_of": technique.workload} | times
+            figures[name] = {"workload": technique.workload} | times
             say(f"It saves {times['per_cent_saved']:.0f}%.")
     return figures
 
@@ -216,14 +232,18 @@ def table(figures: Mapping[str, Record]) -> Table:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--techniques", action="store_true", help="turn each speed-up off alone")
+    parser.add_argument("--techniques", nargs="*", choices=TECHNIQUES, help="turn each off alone")
     parser.add_argument("--out", type=Path, default=RESULTS / "speed.json", help="the result file")
     args = parser.parse_args(arguments)
-    figures = technique_figures() if args.techniques else epoch_figures()
-    print(as_markdown(table(figures)), end="")
     stored = json.loads(args.out.read_text(encoding="utf-8")) if args.out.exists() else {}
+    kind = "epochs" if args.techniques is None else "techniques"
+    figures = stored.get(kind, {}).get("figures", {})
+    figures |= (
+        epoch_figures() if kind == "epochs" else technique_figures(args.techniques or [*TECHNIQUES])
+    )
+    print(as_markdown(table(figures)), end="")
     own = {"hardware": hardware(), "threads": torch.get_num_threads(), "figures": figures}
-    write_json(args.out, stored | {"techniques" if args.techniques else "epochs": own})
+    write_json(args.out, stored | {kind: own})
 
 
 if __name__ == "__main__":

@@ -264,6 +264,7 @@ def test_speed_is_timed_with_each_technique_off_and_both_results_share_a_file(
     quick |= {"FEWEST_TURNS": 1, "WHOLE_EPOCHS": 1, "process": lambda **_: ThreadPoolExecutor(1)}
     for name, value in quick.items():
         monkeypatch.setattr(speed, name, value)
+    monkeypatch.setattr(speed.RewardSettings, "batch_size", 8)
     monkeypatch.setattr("morec.fast.distill.STEPS_PER_REFRESH", 1)
     monkeypatch.setattr("morec.fast.distill.STATES_PER_REFRESH", 8)
     monkeypatch.setattr("morec.fast.probe.faster_precision", lambda device: "bfloat16")
