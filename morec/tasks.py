@@ -144,9 +144,6 @@ LAUNCH_SETTINGS: dict[tuple[str, str], dict[str, Any]] = {
     ("halfcheetah-medium-expert-v2", "mobile"): _HALF_REAL,
     ("hopper-medium-v2", "mobile"): _fixed_alpha(0.2),
     ("hopper-medium-replay-v2", "mobile"): _fixed_alpha(0.2),
-    ("Hopper-v3-L", "mobile"): _fixed_alpha(0.1),
-    ("Hopper-v3-M", "mobile"): _fixed_alpha(0.1),
-    ("Hopper-v3-H", "mobile"): _HALF_REAL | _fixed_alpha(0.1),
     ("Walker2d-v3-H", "mobile"): _HALF_REAL,
 }
 

@@ -104,8 +104,10 @@ def measure(outcome: Outcome, seed: int) -> dict[str, Any]:
     plain, filtered = make_world(learned), make_world(learned, learned.reward)
     cases = {
         "off_data_no_filter": (plain, off_data),
+        "off_data_ensemble_mean": (replace(plain, draws=0), off_data),
         "off_data_filter": (filtered, off_data),
         "test_policy_no_filter": (plain, along_test),
+        "test_policy_ensemble_mean": (replace(plain, draws=0), along_test),
         "test_policy_filter": (filtered, along_test),
         "test_policy_before_update": (model_update.ModelUpdater(learned).world, along_test),
         "test_policy_model_update": (outcome.adapted, along_test),

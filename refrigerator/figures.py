@@ -128,21 +128,20 @@ def rollouts(outcome: Outcome) -> Figure:
 
 
 def policies(outcome: Outcome) -> Figure:
-    figure = Figure((9, 3.8), layout="constrained")
-    axes = figure.subplots()
-    _timeline(axes, "In the real refrigerator, from 10 °C to a target of −1 °C")
-    settled = []
-    for name, controller in ({"behaviour": env.behaviour} | outcome.controllers).items():
-        episode, (label, colour) = env.record(controller), STYLES[name]
-        settled.append(episode.observations[15:, 0])
-        axes.plot(
-            episode.observations[:, 0],
-            "--" if name == "oracle" else "-",
-            color=colour,
-            label=f"{label}: return {episode.behaviour_return:.0f}",
-        )
-    axes.set_ylim(np.min(settled) - 0.3, np.max(settled) + 0.5)
-    figure.legend(loc="outside right center")
+    """The learned policies nearly coincide, so each has a panel of its own."""
+    figure = Figure((13, 3.8), layout="constrained")
+    figure.suptitle("In the real refrigerator, from 10 °C to a target of −1 °C")
+    controllers = {"behaviour": env.behaviour} | outcome.controllers
+    episodes = {name: env.record(controller) for name, controller in controllers.items()}
+    settled = [episode.observations[15:, 0] for episode in episodes.values()]
+    for axes, method in zip(figure.subplots(1, len(METHODS), sharey=True), METHODS, strict=True):
+        _timeline(axes, f"{STYLES[method][0]}: return {episodes[method].behaviour_return:.0f}")
+        for name, line in (("behaviour", "-"), (method, "-"), ("oracle", ":")):
+            label, colour = STYLES[name]
+            path = episodes[name].observations[:, 0]
+            axes.plot(path, line, color=colour, label=None if name == method else label)
+        axes.set_ylim(np.min(settled) - 0.3, np.max(settled) + 0.5)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
 
 

@@ -15,10 +15,10 @@ from morec.progress import progress, say, tolerate_any_console
 from morec.seeds import seed_for, seeded
 from refrigerator import figures
 from refrigerator.experiments import Setting, measure, run_seed, with_model_steps
-from refrigerator.paper import RETURNS
+from refrigerator.paper import RETURNS, WHY_NOT_640
 from refrigerator.summary import summary
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SWEEP = {
     "gradient steps of the model": {steps: with_model_steps(steps) for steps in (30, 150, 1500)},
     "steps of data": {steps: Setting(data_steps=steps) for steps in (200, 2000, 6000)},
@@ -34,7 +34,8 @@ SMOKE = Setting(
 
 def result_of(setting: Setting, seed: int, out: Path, draw: bool) -> dict[str, Any]:
     """One seed's measurements. They are kept, so that an interrupted command carries on."""
-    kept = out / "seeds" / f"{hashlib.sha256(repr(setting).encode()).hexdigest()[:12]}-{seed}.json"
+    name = hashlib.sha256(repr((FORMAT_VERSION, setting)).encode()).hexdigest()[:12]
+    kept = out / "seeds" / f"{name}-{seed}.json"
     if kept.exists() and not draw:
         return dict(json.loads(kept.read_text(encoding="utf-8")))
     say(f"Seed {seed}: fitting the model and the dynamics reward to {setting.data_steps} steps.")
@@ -68,6 +69,8 @@ def print_tables(results: dict[str, Any], smoke: bool = False) -> None:
             f"{summary(results['temperature_errors'][name], 2):>18}"
             f"{f'{-paper / 200:.2f}' if paper else '':>11}"
         )
+    if not smoke:
+        print(f"\n{WHY_NOT_640}")
     print("\nOne-step error of the model (°C)")
     for name, values in results["model_errors"].items():
         print(f"{name.replace('_', ' '):<28}{summary(values, 3):>16}")

@@ -10,14 +10,16 @@ from typing import Any
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from morec.errors import MorecError
-from morec.scoring.tables import FORMATS, Table
+from morec.scoring.tables import Table
 from morec.tasks import TASKS
 from reproduce.shared import ablation, sweep
 from reproduce.shared.benchmarks import NEORL2
 from reproduce.shared.common import RESULTS, Record, run_script
 from reproduce.shared.comparison import DataSet, beside_the_paper, compare
+from reproduce.shared.methods import variant_of
 from reproduce.shared.options import add_sweep_options, slurm_parameters, threads_per_run
-from reproduce.tables import OURS
+from reproduce.shared.printing import FORMATS
+from reproduce.tables import NAMELESS, OURS
 
 ROBOTS = ("halfcheetah", "hopper", "walker2d")
 STAND_INS = tuple(DataSet(f"{robot}-medium-v2", "stand-in") for robot in ROBOTS)
@@ -25,7 +27,6 @@ CONTROLS = ("disagreement", "ensemble-mean", "no-filter", "short-rollouts")
 EVERY_TASK = tuple(
     DataSet(name, "regenerated" if task.is_random else "stand-in") for name, task in TASKS.items()
 )
-NAMELESS = "real, no task name"
 REAL = tuple(
     DataSet(name, NAMELESS)
     for name in (
@@ -48,7 +49,7 @@ class Experiment:
 
     def table(self, records: Sequence[Record]) -> Table:
         """Of the records with this budget and these settings."""
-        setting = self.budget, sweep.variant_of(self.changes)
+        setting = self.budget, variant_of(self.changes)
         records = [r for r in records if (r["budget"], r["variant"]) == setting]
         if self.ablates:
             return ablation.table(records, self.sets[0].task, self.methods)
@@ -85,7 +86,7 @@ def plan(experiment: Experiment, args: argparse.Namespace) -> list[sweep.Group]:
             args.results.resolve(),
             args.work.resolve(),
             kind=data.kind,
-            changes=experiment.changes,
+            changes=experiment.changes | {"device": args.device},
             threads=threads_per_run(args),
             ablates=experiment.ablates,
             nameless=data in REAL,

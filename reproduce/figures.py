@@ -18,7 +18,8 @@ from morec.runs.parts import load_actor, load_clone
 from morec.runs.stages import repeatably
 from morec.scoring.diagnose import Bench, scores_of
 from reproduce.shared.common import RESULTS, run_script
-from reproduce.shared.sweep import METHODS, read_results
+from reproduce.shared.methods import METHODS
+from reproduce.shared.sweep import read_results
 
 COLOURS = {method: f"C{index}" for index, method in enumerate(METHODS)}
 
@@ -70,7 +71,7 @@ def learning_curves(records: list[dict[str, Any]]) -> Figure:
             title = f"{r['task']} ({r['data']})\n{r['budget']} budget {r['variant']}".strip()
             panels[title][r["method"]].append(r["curve"])
     if not panels:
-        raise MorecError("There are no results yet. Make some with table1.py --run.")
+        raise MorecError("No result is of such a run. Make some with table1.py --run.")
     rows = -(-len(panels) // 3)
     figure = Figure((13, 3.3 * rows), layout="constrained")
     for index, (title, methods) in enumerate(sorted(panels.items())):
@@ -96,6 +97,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument(
         "--results", type=Path, default=Path("out/results"), help="your result files"
     )
+    parser.add_argument("--tasks", nargs="+", help="draw only these tasks' curves")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, help="and only these methods'")
+    parser.add_argument("--set", nargs="+", metavar="KEY=VALUE", help="of runs with these settings")
     parser.add_argument("--rollouts", type=int, default=100)
     parser.add_argument("--out", type=Path, default=Path("out/figures"))
     args = parser.parse_args(arguments)
@@ -103,7 +107,14 @@ def main(arguments: list[str] | None = None) -> None:
         run.resolve().name: dynamics_reward(Run(run), max(2, args.rollouts)) for run in args.runs
     }
     if not figures:
-        figures = {"curves": learning_curves(read_results([RESULTS / "runs", args.results]))}
+        records = [
+            r
+            for r in read_results([RESULTS / "runs", args.results])
+            if r["task"] in (args.tasks or [r["task"]])
+            and r["method"] in (args.methods or METHODS)
+            and set(args.set or ()) <= set(r["variant"].split())
+        ]
+        figures = {"curves": learning_curves(records)}
     args.out.mkdir(parents=True, exist_ok=True)
     for name, figure in figures.items():
         figure.savefig(args.out / f"{name}.png", dpi=100)

@@ -94,24 +94,25 @@ TECHNIQUES = {
 }
 
 
-def random_rows() -> morec.Transitions:
+def random_rows(count: int, episode: int = 1000) -> morec.Transitions:
     rng = np.random.default_rng(0)
-    s, a = rng.normal(size=(ROWS + 1, OBS_DIM)), rng.uniform(-1, 1, (ROWS, ACTION_DIM))
+    s, a = rng.normal(size=(count + 1, OBS_DIM)), rng.uniform(-1, 1, (count, ACTION_DIM))
     rows = {"observations": s[:-1], "actions": a, "rewards": s[1:, 0], "next_observations": s[1:]}
-    return morec.load_dataset(rows | {"timeouts": np.arange(ROWS) % 1000 == 999})
+    return morec.load_dataset(rows | {"timeouts": np.arange(1, count + 1) % episode == 0})
 
 
 class Epoch:
     """A run's policy learner, warmed up by one epoch."""
 
     def __init__(self, workload: Workload) -> None:
-        config, data = workload.config.override(BARELY_FITTED), random_rows()
+        config, data = workload.config.override(BARELY_FITTED), random_rows(ROWS)
         with tempfile.TemporaryDirectory() as folder:
             morec.fit_model(data, config.override({"speed.compile": False}), Path(folder, "fits"))
             run = Run(Path(folder, "run"))
             with Job(run, data, config, reuse=Path(folder, "fits")).opened() as (training, _):
                 training.fit_clone()
-                self.learner: Any = training.policy_learner(parts.load_model(run))
+                with training.stages.making("policy"):
+                    self.learner: Any = training.policy_learner(parts.load_model(run))
                 self.machine, self.slices, self.student = asdict(run.machine), workload.slices, None
         if isinstance(self.learner, Distilling):
             self.learner, self.student = self.learner.learner, self.learner.student
@@ -131,7 +132,7 @@ class Round:
 
     def __init__(self) -> None:
         self.learner = RewardLearner(
-            Rows.of(random_rows()), RewardSettings(steps=1, adversary_steps=1)
+            Rows.of(random_rows(ROWS)), RewardSettings(steps=1, adversary_steps=1)
         )
 
     def seconds(self) -> float:

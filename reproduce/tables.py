@@ -1,8 +1,10 @@
 """The paper's tables beside our results."""
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +15,13 @@ from morec.scoring.tables import Table
 from morec.tasks import TASKS
 from refrigerator.summary import summary
 from reproduce.shared.common import RESULTS, Record
+from reproduce.shared.methods import BASELINES
 
 PAPER = json.loads((Path(__file__).parent / "paper.json").read_text(encoding="utf-8"))
 TIMED_TASK = "halfcheetah-medium-v2"
 OURS = ("morec-mopo", "morec-mobile")
+LENGTHS = {"recipe", "minutes", "sac.epochs", "exact"}  # none makes a run another method
+NAMELESS = "real, no task name"
 ABLATIONS = ("morec-mopo", "select-only", "stop-only", "ensemble-mean", "no-filter")
 
 
@@ -52,51 +57,73 @@ def side_by_side(
 
 
 def scores(suite: str, records: Sequence[Record]) -> Table:
-    main = [r for r in records if r["method"] in ("morec-mopo", "morec-mobile", "mopo", "mobile")]
+    main = [r for r in records if r["method"] in (*OURS, *BASELINES)]
     return side_by_side(PAPER[suite], main, lambda r: {r["method"].upper(): r["normalized_score"]})
 
 
-def scores_in_brief(suite: str, records: Sequence[Record]) -> Table:
-    """The paper's two methods and its best baseline, and each of our recipes on the best data."""
-    recipes = [{("", "quick"), ("", "smoke")}, {("recipe=paper", "quick"), ("", "paper")}]
-    header = ["task", "paper: MOPO*", "MOBILE*", "other", "default: MOPO*", "MOBILE*"]
-    table, means = [[*header, "--recipe paper", "our data"]], list[Any]()
+def scores_in_brief(suite: str, recipe: str, records: Sequence[Record]) -> Table:
+    """One recipe beside the paper's two methods. Each task shows its best data and longest runs."""
+    records = [r for r in records if r["method"] in OURS and _is_usual(r, recipe)]
+    table = [["task", "paper: MOPO*", "ours", "paper: MOBILE*", "ours", "updates", "our data"]]
+    means: list[list[float]] = []
     for task, figures in PAPER[suite].items():
-        own = [r for r in records if r["task"] == task and r["method"] in OURS]
-        data = min(((r["data"], r["budget"]) for r in own), key=_preference, default=("", ""))[0]
-        scores = [
-            _scores(
-                [
-                    r
-                    for r in own
-                    if (r["data"], r["method"]) == (data, method)
-                    and (r["variant"], r["budget"]) in recipe
-                ]
-            )
-            for recipe in recipes
-            for method in OURS
-        ]
+        own = [r for r in records if r["task"] == task]
+        data = min((r["data"] for r in own), key=_preference, default="")
+        runs = [_longest([r for r in own if (r["data"], r["method"]) == (data, x)]) for x in OURS]
+        cells = [mean_score(x) for x in runs]
         if task == "Average":  # only over the whole suite
-            scores = [[] if np.isnan(mean) else [mean] for mean in np.mean(means, axis=0)]
-        means.append([np.mean(x) if x else np.nan for x in scores])
-        others = max(np.ravel(x)[0] for name, x in figures.items() if name.lower() not in OURS)
-        table.append([
-            task.removesuffix("-v2"),
-            *(str(np.ravel(figures[method.upper()])[0]) for method in OURS),
-            str(others),
-            *(summary(x, 1) if x else "" for x in scores[:2]),
-            ", ".join(f"{np.mean(x):.1f}" if x else "–" for x in scores[2:]) * any(scores[2:]),
-            data.partition(",")[0][:11],
-        ])  # fmt: skip
+            cells = ["" if np.isnan(mean) else f"{mean:.1f}" for mean in np.mean(means, axis=0)]
+        means.append([np.mean([r["normalized_score"] for r in x]) if x else np.nan for x in runs])
+        paper = [str(np.ravel(figures[method.upper()])[0]) for method in OURS]
+        scores = (cell for pair in zip(paper, cells, strict=True) for cell in pair)
+        table.append([task.removesuffix("-v2"), *scores, _updates(runs[0] + runs[1]), data[:11]])
     return table
 
 
-def _scores(records: Sequence[Record]) -> list[float]:
-    """One for each seed, at the largest budget."""
-    budget = min(((r["data"], r["budget"]) for r in records), key=_preference, default=("", ""))[1]
-    return list(
-        {r["seed"]: r["normalized_score"] for r in records if r["budget"] == budget}.values()
-    )
+def mean_score(runs: Sequence[Record]) -> str:
+    """A ! marks a mean that counts a diverged run."""
+    if not runs:
+        return ""
+    return summary([r["normalized_score"] for r in runs], 1) + "!" * any(map(_diverged, runs))
+
+
+def _diverged(record: Record) -> bool:
+    return bool(record.get("diverged"))
+
+
+def _updates(runs: Sequence[Record]) -> str:
+    return f"{max(r['updates'] for r in runs):,}" if runs else ""
+
+
+def _is_usual(record: Record, recipe: str) -> bool:
+    """Whether the run is this recipe's, with no setting changed but its length."""
+    changed = set(re.findall(r"(\S+?)=", record["variant"]))
+    is_papers = record["budget"] == "paper" or "recipe=paper" in record["variant"]
+    return changed <= LENGTHS and is_papers == (recipe == "paper") and record["data"] != NAMELESS
+
+
+def _longest(records: Sequence[Record]) -> list[Record]:
+    """All seeds of the budget and settings that made the most updates."""
+    setting = itemgetter("budget", "variant")
+    longest = max(records, key=itemgetter("updates"), default=None)
+    return [r for r in records if longest and setting(r) == setting(longest)]
+
+
+def _preference(data: str) -> int:
+    return ["published", "regenerated", "stand-in", data].index(data)
+
+
+def sweep_runs(records: Sequence[Record]) -> Table:
+    """A row for each task and method of one sweep."""
+    table = [["task", "method", "seeds", "diverged", "updates", "score", "paper", "data"]]
+    for task, method in dict.fromkeys((r["task"], r["method"]) for r in records):
+        runs = [r for r in records if (r["task"], r["method"]) == (task, method)]
+        figures = PAPER[TASKS[task].suite][task] | {"NO-FILTER": PAPER["no_filter"].get(task, "")}
+        counts = str(len(runs)), str(sum(map(_diverged, runs))), _updates(runs)
+        paper = str(np.ravel(figures.get(method.upper(), ""))[0])
+        row = task.removesuffix("-v2"), method, *counts, mean_score(runs), paper
+        table.append([*row, runs[0]["data"][:11]])
+    return table
 
 
 def own_runs(suite: str, folder: Path) -> Table:
@@ -111,11 +138,6 @@ def own_runs(suite: str, folder: Path) -> Table:
             scores = f"{result['normalized_score']:.1f}", str(paper)
             table.append([path.parent.name, *about, *scores, result.get("label", "")])
     return table if any(row[-1] for row in table[1:]) else [row[:-1] for row in table]
-
-
-def _preference(setting: tuple[str, str]) -> tuple[int, int]:
-    kinds = ["published", "regenerated", "stand-in", setting[0]]
-    return kinds.index(setting[0]), ["paper", "quick", "smoke"].index(setting[1])
 
 
 def ablation(records: Sequence[Record]) -> Table:
@@ -171,7 +193,7 @@ def cost(records: Sequence[Record]) -> Table:
         size = {"reward, MB": record["reward_megabytes"]} if "reward_megabytes" in record else {}
         return {f"s/epoch, {record['method']}": record["seconds_per_epoch"]} | size
 
-    timed = [record for record in records if record["method"] in ("morec-mopo", "no-filter")]
+    timed = [r for r in records if r["method"] in ("morec-mopo", "no-filter") and r["updates"]]
     return side_by_side(paper, timed, ours)
 
 

@@ -1,11 +1,17 @@
 """Finds a task's published file in the cache, or downloads it."""
 
 import os
+import time
+from functools import partial
+from http import HTTPStatus
 from pathlib import Path
+from typing import BinaryIO
 
 import pooch
 import requests
+from filelock import FileLock
 
+from morec.atomic import PARTIAL
 from morec.data.checksums import CHECKSUMS
 from morec.errors import MorecError
 from morec.progress import progress
@@ -19,7 +25,8 @@ HOSTS = {
     "neorl": ["http://datasets.polixir.site/v2/{robot}-v3"],
 }
 RETRIES = 2
-CHUNK = 2**18
+CHUNK = 2**16
+SLOWEST_RATE = 100_000  # bytes a second, under which the next host is tried
 TIMEOUT_SECONDS = 30.0  # of silence
 
 
@@ -56,31 +63,48 @@ def manual_copy_advice(task: Task) -> str:
 
 def download(task: Task) -> Path:
     """Try each host in turn. pooch retries, and keeps only a file with the right checksum."""
-    path, reasons = cache_path(task), ""
-    for url in urls(task):
+    path, reasons, addresses = cache_path(task), "", urls(task)
+    begun = path.with_name(path.name + PARTIAL)  # all hosts have the same bytes, so any may go on
+    for url in addresses:
         registry, address = {path.name: CHECKSUMS[task.name]}, {path.name: url}
         cache = pooch.Pooch(path.parent, "", registry, address, retry_if_failed=RETRIES)
         try:
-            cache.fetch(path.name, downloader=_fetch)
+            cache.fetch(path.name, downloader=partial(_fetch, begun, url != addresses[-1]))
         except requests.HTTPError as error:
             reasons += f"\n  {url}: HTTP {getattr(error.response, 'status_code', 'error')}"
         except requests.RequestException as error:
             reasons += f"\n  {url}: the connection failed or was cut ({type(error).__name__})"
+        except TimeoutError:
+            reasons += f"\n  {url}: too slow. Set MOREC_MIRROR to that host to wait for it"
         except ValueError:
             reasons += f"\n  {url}: wrong checksum: an error page, a cut transfer or another file"
         else:
-            path.chmod(path.parent.stat().st_mode & 0o666)  # pooch's is private; a cache is shared
             return path
     raise MorecError(f"Could not download {task.name}.{reasons}\n{manual_copy_advice(task)}")
 
 
-def _fetch(url: str, path: str, cache: pooch.Pooch) -> None:
-    """In place of pooch's downloader, whose progress bar needs tqdm."""
-    with requests.get(url, stream=True, timeout=TIMEOUT_SECONDS) as response:
-        response.raise_for_status()
-        size = int(response.headers.get("Content-Length", 0)) or 1
-        with open(path, "wb") as file, progress("download", size) as report:
-            for chunk in response.iter_content(CHUNK):
-                file.write(chunk)
-                if size > 1:
-                    report(min(file.tell(), size), f"of {size / 1e6:.0f} MB")
+def _fetch(begun: Path, may_leave: bool, url: str, path: str, cache: pooch.Pooch) -> None:
+    """pooch's own downloader neither resumes nor leaves a slow host."""
+    with FileLock(f"{begun}.lock"):  # a sweep's processes may all want the same file
+        had = begun.stat().st_size if begun.exists() else 0
+        rest = {"Range": f"bytes={had}-", "Accept-Encoding": "identity"}
+        with requests.get(url, headers=rest, stream=True, timeout=TIMEOUT_SECONDS) as response:
+            if response.status_code != HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:  # all is here
+                response.raise_for_status()
+                is_rest = response.status_code == HTTPStatus.PARTIAL_CONTENT
+                with begun.open("ab" if is_rest else "wb") as file:
+                    _receive(response, file, may_leave)
+        begun.replace(path)
+
+
+def _receive(response: requests.Response, file: BinaryIO, may_leave: bool) -> None:
+    had, began = file.tell(), time.monotonic()
+    size = had + int(response.headers.get("Content-Length", 0))
+    with progress("download", max(size, 1), had) as report:
+        for chunk in response.iter_content(CHUNK):
+            file.write(chunk)
+            if size > had:
+                report(min(file.tell(), size), f"of {size / 1e6:.0f} MB")
+            seconds = time.monotonic() - began - TIMEOUT_SECONDS
+            if may_leave and file.tell() - had < SLOWEST_RATE * seconds:
+                raise TimeoutError

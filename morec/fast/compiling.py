@@ -14,6 +14,7 @@ from torch.optim.adamw import adamw
 
 from morec.fast.replay import stepping
 from morec.paper.nets import Adam
+from morec.progress import say
 
 OPTIONS: dict[str, Any] = {
     "fallback_random": True,
@@ -31,7 +32,8 @@ class Compiled:
     def __init__(
         self, function: Callable[..., Any], optimisers: Sequence[Adam], state: Sequence[Tensor]
     ) -> None:
-        self.function, self.graph = function, None
+        self.function = function
+        self.graph: Any = None
         self.rates = {x: x.trained[0].new_zeros(()) for x in optimisers}  # a number would be fixed
         self.tensors = [*state, *self.rates.values()]
         self.detached = [x.detach() for x in self.tensors]
@@ -40,9 +42,14 @@ class Compiled:
         inputs = tuple(x.clone(memory_format=torch.contiguous_format) for x in inputs)
         for optimiser, rate in self.rates.items():
             rate.fill_(optimiser.lr)
-        graph = self.graph = self.graph or self._compile(inputs)
+        self.graph = self.graph or self._compile(inputs)
         with torch.no_grad():  # the graph holds its own backward pass
-            return graph(*inputs, *self.detached)
+            try:
+                return self.graph(*inputs, *self.detached)
+            except torch._dynamo.exc.BackendCompilerFailed as error:  # before anything has run
+                say(f"A step did not compile ({type(error).__name__}), so it runs uncompiled.")
+                self.graph = self.traced
+                return self.graph(*inputs, *self.detached)
 
     def _compile(self, inputs: Sequence[Tensor]) -> Any:
         """Tracing takes a real step. It is undone, so a resumed run repeats an unbroken one."""
@@ -53,10 +60,10 @@ class Compiled:
             torch.random.fork_rng(devices, device_type=device.type),
             stepping(list(self.rates), self._traceable_step),
         ):
-            traced = trace(*inputs, *self.tensors)
+            self.traced = trace(*inputs, *self.tensors)
         for tensor, value in zip(self.detached, before, strict=True):
             tensor.copy_(value)
-        return torch.compile(traced.forward, dynamic=False, options=OPTIONS)
+        return torch.compile(self.traced.forward, dynamic=False, options=OPTIONS)
 
     def _traceable_step(self, own: Adam, gradients: list[Tensor]) -> None:
         """The differentiable form keeps the step count in a tensor."""

@@ -33,6 +33,8 @@ class Soap(Adam):
     ) -> None:
         super().__init__(parameters, lr, weight_decay, max_norm)
         self.carry = carry
+        # Every step branches on its count, and reading that from a device would wait for it.
+        self.counts = self.keep("count", [torch.zeros((), device="cpu") for _ in self.trained])
         self.bases = nn.ModuleList(_Basis(p) if p.shape[-2] > 1 else None for p in self.trained)  # type: ignore[misc]
 
     def step(self, gradients: list[Tensor]) -> None:

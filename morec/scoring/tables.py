@@ -39,13 +39,3 @@ def as_csv(table: Table) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(table)
     return text.getvalue()
-
-
-def as_latex(table: Table) -> str:
-    escapes = str.maketrans({"±": r"$\pm$", **{mark: f"\\{mark}" for mark in "_&%#${}"}})
-    lines = [" & ".join(cell.translate(escapes) for cell in row) + r" \\" for row in table]
-    begin = rf"\begin{{tabular}}{{l{'r' * (len(table[0]) - 1)}}}"
-    return "\n".join([begin, lines[0], r"\hline", *lines[1:], r"\end{tabular}", ""])
-
-
-FORMATS = {"markdown": as_markdown, "csv": as_csv, "latex": as_latex}

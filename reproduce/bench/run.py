@@ -20,10 +20,10 @@ from morec.runs import parts
 from morec.runs.folder import Run
 from morec.runs.policy import Policy
 from morec.runs.system import in_own_units
-from morec.scoring.tables import FORMATS
 from reproduce.bench.scores import tables
 from reproduce.bench.systems import SYSTEMS, Act, System
 from reproduce.shared.common import bench_parser, measurements, run_script
+from reproduce.shared.printing import FORMATS
 
 NOISE, SCALES = 0.3, (0.8, 1.2)  # in half ranges of the actions, and round their middle
 

@@ -15,10 +15,11 @@ from morec.loading import system_of
 from morec.plant.export import export
 from morec.plant.exported import OnnxPolicy
 from morec.plant.pid import judge_pid
-from morec.scoring.tables import FORMATS, Table
+from morec.scoring.tables import Table
 from reproduce.plant.loops import LOOPS, Loop, Start
 from reproduce.plant.tuning import linear_twin, mean_errors, tuned_gains
 from reproduce.shared.common import bench_parser, measurements, run_script
+from reproduce.shared.printing import FORMATS
 
 TEST_ROWS, TEST_EPISODES, TEST_SEED = 400, 100, 12345
 PID_SHARES = 0, 0.3, 0.6, 1, 1.2

@@ -15,11 +15,12 @@ from morec.plant.drift import drift
 from morec.plant.export import export
 from morec.plant.watch import keywords_of, like_the_run
 from morec.runs.summary import number
-from morec.scoring.tables import FORMATS, Table
+from morec.scoring.tables import Table
 from reproduce.plant.duties import DUTIES, Figures, level_logs, run_level, table_of
 from reproduce.plant.loops import Array, Controller, Start
 from reproduce.shared.benchmarks import delivered_policy
 from reproduce.shared.common import Record, bench_parser, measurements, run_script
+from reproduce.shared.printing import FORMATS
 
 C_STEPS, NEW_ROWS = 100_000, 2000
 CHANGES: dict[str, tuple[int, dict[str, Any]]] = {

@@ -38,6 +38,8 @@ def run_script(main: Callable[[], None]) -> None:
     tolerate_any_console()
     try:
         main()
+    except BrokenPipeError:  # as under `| head`
+        sys.exit(1)
     except (MorecError, OSError) as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:

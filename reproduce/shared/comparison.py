@@ -30,7 +30,8 @@ def score_grid(
     key: str = "normalized_score",
 ) -> np.ndarray:
     """(sets, seeds), with NaN for a run that is missing."""
-    found = {(r["task"], r["data"], r["seed"]): r[key] for r in records if r["method"] == method}
+    own = [r for r in records if r["method"] == method]
+    found = {(r["task"], r["data"], r["seed"]): r.get(key, np.nan) for r in own}
     return np.array([[found.get((*data, seed), np.nan) for seed in seeds] for data in sets])
 
 

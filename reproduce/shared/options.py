@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from morec.errors import MorecError
-from morec.scoring.tables import FORMATS
 from reproduce.shared.common import usable_cores
+from reproduce.shared.printing import FORMATS
 
 
 def add_sweep_options(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +17,8 @@ def add_sweep_options(parser: argparse.ArgumentParser) -> None:
     add("--results", type=Path, default=Path("out/results"), help="folder of your own result files")
     add("--run", action="store_true", help="first train what is missing from --results")
     add("--work", type=Path, default=Path("runs/reproduce"), help="where the run folders go")
-    add("--workers", type=_at_least_one, default=1, help="runs at once")
+    add("--workers", type=_at_least_one, help="runs at once (default: one, or with --slurm all)")
+    add("--device", default="cpu", help="where to train, such as cuda")
     add("--slurm", nargs="*", metavar="KEY=VALUE", help="submit to Slurm, as in partition=cpu")
 
 
@@ -33,7 +34,7 @@ def threads_per_run(args: argparse.Namespace) -> int:
             raise MorecError(f"cpus_per_task is {cores}. Give a whole number of at least 1.")
         return cores
     chosen = os.environ.get("OMP_NUM_THREADS", "")
-    return int(chosen) if chosen.isdigit() else max(1, usable_cores() // args.workers)
+    return int(chosen) if chosen.isdigit() else max(1, usable_cores() // (args.workers or 1))
 
 
 def pairs(entries: list[str]) -> dict[str, Any]:

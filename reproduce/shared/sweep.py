@@ -18,8 +18,8 @@ import morec
 from morec.atomic import write_json
 from morec.data.download import cache_path, is_offline
 from morec.datasets import regenerated_file, rows_to_regenerate
-from morec.errors import MorecError
-from morec.merge import Found, merge, unread_settings
+from morec.errors import Diverged, MorecError
+from morec.merge import Found, merge
 from morec.process import keep_freed_memory
 from morec.progress import say
 from morec.runs.folder import Run
@@ -28,39 +28,17 @@ from morec.tasks import TASKS, task_in_file_name
 from reproduce.shared import benchmarks, cluster
 from reproduce.shared.ablation import largest_error
 from reproduce.shared.common import Record, hardware
+from reproduce.shared.methods import METHODS, config_of, variant_of
 
 FORMAT_VERSION = 2
 LONGEST_VARIANT = 140
-METHODS: dict[str, dict[str, Any]] = {
-    "morec-mopo": {},
-    "morec-mobile": {"algo": "mobile"},
-    "select-only": {"rollout.min_reward": 0.0},
-    "stop-only": {"rollout.kappa": 1e6},  # at such a temperature the choice ignores the reward
-    "disagreement": {"filter": False, "rollout.stop_on": "disagreement"},
-    "no-filter": {"filter": False},
-    "range-stop": {"filter": False, "rollout.stop_on": "range"},
-    "ensemble-mean": {"filter": False, "rollout.draws": 0},
-    # As many model steps as the quick budget's 128 rollouts of 100.
-    "short-rollouts": {"filter": False, "rollout.horizon": 5, "rollout.starts": 2560},
-    "mopo": {"plain": True},
-    "mobile": {"plain": True, "algo": "mobile"},
+IDENTITY = ("task", "data", "method", "budget", "variant", "seed")
+# Rough minutes on one core, by budget and recipe: to fit a model and a reward, and for one policy.
+MINUTES = {
+    "smoke": {"default": (0.2, 0.2), "paper": (0.2, 0.2)},
+    "quick": {"default": (3, 4), "paper": (18, 15)},
+    "paper": {"paper": (600, 900)},
 }
-# Rough minutes on one core: to fit a model and a reward, and to learn one policy.
-MINUTES = {"smoke": (0.2, 0.2), "quick": (3, 4), "paper": (600, 900)}
-
-
-def variant_of(changes: dict[str, Any]) -> str:
-    return " ".join(f"{key}={value}" for key, value in sorted(changes.items()))
-
-
-def config_of(budget: Any, method: str, changes: dict[str, Any]) -> morec.Config:
-    """A sweep's methods share its `changes`, less those that the method itself leaves unread."""
-    shared = morec.Config(budget=budget).override(changes)
-    own = morec.Config(budget=budget).override(METHODS[method] | changes)
-    merge(shared, Found())  # which refuses what no method would read
-    settings = merge(replace(own, given={}), Found()).changed(own.given)
-    unread = tuple(name for names, _ in unread_settings(settings, Found()) for name in names)
-    return replace(own, given={k: x for k, x in own.given.items() if not k.startswith(unread)})
 
 
 @dataclass(frozen=True)
@@ -93,20 +71,22 @@ class Group:
         parts = self.task, kind, method, self.budget, variant, f"seed{self.seed}"
         return re.sub(r"[^\w.=-]+", "_", "_".join(filter(None, parts)))
 
-    def missing(self) -> list[str]:
+    def result_file(self, method: str) -> Path:
         task = TASKS.get(self.task)
         regenerates = task and is_offline() and task.is_random and not cache_path(task).exists()
         kind = self.kind or ("regenerated" if regenerates else "published")
-        return [
-            m for m in self.methods if not (self.results / f"{self.name(m, kind)}.json").exists()
-        ]
+        return self.results / f"{self.name(method, kind)}.json"
+
+    def missing(self) -> list[str]:
+        return [method for method in self.methods if not self.result_file(method).exists()]
 
     def minutes(self) -> float:
         if "minutes" in self.changes:
             return 1.2 * float(self.changes["minutes"]) * len(self.missing())
-        fit, policy = MINUTES[self.budget]
-        usual = merge(config_of(self.budget, "morec-mopo", {}), Found()).sac.epochs
-        length = float(self.changes.get("sac.epochs", usual)) / usual
+        config = config_of(self.budget, "morec-mopo", self.changes)
+        usual = merge(replace(config, given={}), Found())
+        fit, policy = MINUTES[self.budget][usual.recipe]
+        length = config.given.get("sac.epochs", usual.sac.epochs) / usual.sac.epochs
         return (0 if self.reuse else fit) + policy * length * len(self.missing())
 
     def __call__(self) -> list[str]:
@@ -138,14 +118,18 @@ class Group:
 
     def _train(self, data: morec.Transitions, method: str) -> None:
         kind = self.kind or data.kind
-        changes = self.changes | {"seed": self.seed, "speed.threads": self.threads}
+        changes = {"speed.threads": self.threads} | self.changes | {"seed": self.seed}
         folder = self.work / self.name(method, kind)
         if (donor := self._donor(kind, folder)) and "minutes" in changes:
             # As many updates as the first method made, so that nothing else differs.
             changes["sac.epochs"] = Run(donor).config.sac.epochs
-        began = time.monotonic()
-        run = morec.train(data, config_of(self.budget, method, changes), folder, reuse=donor)
-        figures = {"wall_seconds": time.monotonic() - began} | self._figures(run)
+        config, began = config_of(self.budget, method, changes), time.monotonic()
+        try:
+            run = morec.train(data, config, folder, reuse=donor)
+        except Diverged:  # it gives no policy, so it scores as a random one does
+            figures = config.choices() | {"normalized_score": 0.0, "updates": 0, "diverged": True}
+        else:
+            figures = {"wall_seconds": time.monotonic() - began} | self._figures(run)
         named = data if self.task not in TASKS else replace(data, task=self.task)
         record = figures | {
             "format_version": FORMAT_VERSION,
@@ -155,6 +139,8 @@ class Group:
             "variant": self.variant,
             "behaviour_score": benchmarks.score_of(self.task)(named.behaviour_return),
             "hardware": hardware(),
+            "device": config.device,
+            "version": morec.__version__,
         }
         write_json(self.results / f"{self.name(method, kind)}.json", record)
 
@@ -207,47 +193,61 @@ def file_of(task: str, folder: Path) -> Path:
     return files[0]
 
 
+def read_result(path: Path) -> Record:
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+        if record["format_version"] <= FORMAT_VERSION:
+            hash(tuple(record[key] for key in IDENTITY))
+            float(record["normalized_score"])
+            return dict(record)
+    except (ValueError, KeyError, TypeError) as error:
+        raise MorecError(f"{path} is not a run's result ({error!r}). Move it away.") from error
+    raise MorecError(f"{path} is in a newer format. Upgrade morec.")
+
+
 def read_results(folders: Sequence[Path]) -> list[Record]:
     """Every run's record. A later folder's run replaces the same run from an earlier one."""
-    records = {}
-    for path in (path for folder in folders for path in sorted(folder.glob("*.json"))):
-        try:
-            record = json.loads(path.read_text(encoding="utf-8"))
-            if record["format_version"] > FORMAT_VERSION:
-                raise MorecError(f"{path} is in a newer format. Upgrade morec.")
-            key = tuple(record[k] for k in ("task", "data", "method", "budget", "variant", "seed"))
-            float(record["normalized_score"])
-        except MorecError:
-            raise
-        except (ValueError, KeyError, TypeError) as error:
-            raise MorecError(f"{path} is not a run's result ({error!r}). Move it away.") from error
-        records[key] = record
-    return list(records.values())
+    records = [read_result(path) for folder in folders for path in sorted(folder.glob("*.json"))]
+    return list({tuple(record[key] for key in IDENTITY): record for record in records}.values())
 
 
-def run_groups(groups: Sequence[Group], workers: int, slurm: dict[str, Any] | None) -> list[str]:
-    """Run on local processes, or with `slurm` (sbatch's parameters) on a cluster."""
-    groups = [group for group in groups if group.missing()]
+def estimate_in_words(groups: Sequence[Group]) -> str:
     runs = sum(len(group.missing()) for group in groups)
-    hours = sum(group.minutes() for group in groups) / 60
-    say(f"{runs} runs to train: roughly {hours:.1f} core-hours, {workers} at a time.")
+    hours = sum(group.minutes() for group in groups if group.missing()) / 60
+    return f"{runs} runs to train: roughly {hours:.1f} hours of one CPU core."
+
+
+def run_groups(
+    groups: Sequence[Group], workers: int | None, slurm: dict[str, Any] | None
+) -> list[str]:
+    """Run on local processes, or with `slurm` (sbatch's parameters) on a cluster.
+
+    Unless `workers` limits them, local groups run one at a time, and a cluster's all at once.
+    """
+    groups = [group for group in groups if group.missing()]
+    say(estimate_in_words(groups))
     if not groups:
         return []
     if slurm is not None:
-        longest = max(group.minutes() for group in groups)
-        minutes = cluster.minutes_to_ask(
-            longest, slurm.get("partition") and str(slurm["partition"])
-        )
-        defaults = {
-            "time": minutes,
-            "array_parallelism": workers,
-            "cpus_per_task": groups[0].threads,
-        }
-        return _gather(groups, cluster.submit(groups, groups[0].work / "slurm", defaults | slurm))
-    if workers == 1:
+        parameters = _usual_parameters(groups, workers, slurm) | slurm
+        return _gather(groups, cluster.submit(groups, groups[0].work / "slurm", parameters))
+    if workers in (None, 1):
         return [failure for group in groups for failure in group()]
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
         return _gather(groups, [pool.submit(group).result for group in groups])
+
+
+def _usual_parameters(
+    groups: Sequence[Group], workers: int | None, slurm: dict[str, Any]
+) -> dict[str, Any]:
+    longest, partition = max(group.minutes() for group in groups), slurm.get("partition")
+    on_a_gpu = groups[0].changes.get("device", "cpu").startswith("cuda")
+    asks_for_one = any("gpu" in key or "gres" in key for key in slurm)
+    return {
+        "time": cluster.minutes_to_ask(longest, partition and str(partition)),
+        "array_parallelism": workers or len(groups),
+        "cpus_per_task": groups[0].threads,
+    } | ({"gres": "gpu:1"} if on_a_gpu and not asks_for_one else {})
 
 
 def _gather(groups: Sequence[Group], results: Sequence[Callable[[], list[str]]]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import hashlib
 import threading
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
@@ -24,10 +25,18 @@ class Host(BaseHTTPRequestHandler):
         if act == "stall":
             return threading.Event().wait(0.6)
         body = b"<html>Quota exceeded</html>" if act == "page" else body
-        self.send_response(act if isinstance(act, int) else 200)
+        first = int(self.headers["Range"][len("bytes=") : -1]) if act in ("rest", "slow") else 0
+        self.server.firsts.append(first)
+        body = body[first:]
+        self.send_response(act if isinstance(act, int) else 206 if first else 200)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
-        self.wfile.write(body[: len(body) // 2] if act == "cut" else body)
+        if act != "slow":
+            return self.wfile.write(body[: len(body) // 2] if act == "cut" else body)
+        with suppress(ConnectionError):
+            for start in range(0, len(body), 1000):
+                self.wfile.write(body[start : start + 1000])
+                threading.Event().wait(0.1)
 
     def log_message(self, *arguments):
         pass
@@ -38,6 +47,8 @@ def server(tmp_path, monkeypatch):
     write_arrays(tmp_path / "source.hdf5", collect(NAME, 50))
     host = ThreadingHTTPServer(("127.0.0.1", 0), Host)
     host.body, host.requests, host.script = (tmp_path / "source.hdf5").read_bytes(), [], []
+    host.firsts = []
+    monkeypatch.setattr(download, "CHUNK", 100)
     host.url = f"http://127.0.0.1:{host.server_port}"
     monkeypatch.setattr(download, "HOSTS", {"d4rl": [f"{host.url}/first", f"{host.url}/mirror"]})
     monkeypatch.setattr("time.sleep", lambda seconds: None)
@@ -84,11 +95,29 @@ def test_a_stale_partial_file_is_replaced_only_by_a_good_one(server):
         morec.MorecError, match=f"(?s)HTTP 403.*checksum.*put it at {server.cached}"
     ):
         morec.load_dataset(NAME)
-    assert [path.read_bytes() for path in server.cached.parent.iterdir()] == [server.body[:100]]
+    assert [path.read_bytes() for path in server.cached.parent.glob("*.hdf5")] == [
+        server.body[:100]
+    ]
     server.script = ["good"]
     morec.load_dataset(NAME)
     assert server.cached.read_bytes() == server.body
     assert server.cached.stat().st_mode & 0o044 == server.cached.parent.stat().st_mode & 0o044
+
+
+@pytest.mark.parametrize("script", [["cut", "rest"], ["slow", "rest"]], ids=["cut", "slow"])
+def test_a_download_goes_on_where_it_stopped_and_leaves_a_slow_host(server, script):
+    server.script = list(script)
+    assert morec.load_dataset(NAME).kind == "published"
+    assert server.firsts[0] == 0 < server.firsts[1] < len(server.body)
+    assert ("mirror" in server.requests[1]) == ("slow" in script)
+
+
+def test_a_later_command_goes_on_with_a_download_that_failed(server):
+    server.script = ["cut", *[503] * 5]
+    with pytest.raises(morec.MorecError, match="HTTP 503"):
+        morec.load_dataset(NAME)
+    server.script = ["rest"]
+    assert morec.load_dataset(NAME).kind == "published" and server.firsts[-1] > 0
 
 
 def test_own_mirror_replaces_the_hosts(server, monkeypatch):

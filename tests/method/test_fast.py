@@ -103,6 +103,17 @@ def test_compiled_steps_equal_eager_ones_under_a_schedule():
     assert all(torch.allclose(eager, fused, atol=1e-5) for eager, fused in pairs)
 
 
+def test_a_step_that_does_not_compile_runs_all_the_same(monkeypatch, capsys):
+    def broken(graph, inputs):
+        raise RuntimeError("no kernel")
+
+    compiler = torch.compile
+    monkeypatch.setattr(torch, "compile", lambda f, **_: compiler(f, backend=broken))
+    doubled = Faster(compiled=True).rows(lambda x: 2 * x)
+    assert all(torch.equal(doubled(x), 2 * x) for x in torch.randn(2, 5, 3))
+    assert capsys.readouterr().err.count("uncompiled") == 1
+
+
 def test_without_a_compiler_the_probe_chooses_uncompiled(tmp_path):
     code = (
         "from morec.fast.probe import choose; from morec.settings import Settings;"

@@ -15,19 +15,21 @@ import morec
 from morec.data.collect import collect
 from morec.data.files import write_arrays
 from morec.envs import true_next_observations
-from morec.errors import MorecError
+from morec.errors import Diverged, MorecError
 from morec.merge import Found, merge
 from morec.paper import mobile
 from morec.recipe.fitting import QuickLearner
 from morec.runs import minutes
-from morec.scoring.tables import as_csv, as_latex
+from morec.scoring.tables import as_csv
 from morec.tasks import TASKS
 from reproduce import experiments, figures, speed, stand_ins, table1, tables
 from reproduce.bench import run as bench
 from reproduce.bench import systems
-from reproduce.shared import ablation, comparison
+from reproduce.shared import ablation, cluster, comparison
+from reproduce.shared.methods import METHODS, config_of, differences
 from reproduce.shared.options import threads_per_run
-from reproduce.shared.sweep import METHODS, Group, config_of, file_of, read_results
+from reproduce.shared.printing import as_latex, for_a_terminal
+from reproduce.shared.sweep import Group, file_of, read_results
 from reproduce.stand_ins import as_neorl
 
 SETTINGS = TINY_SETTINGS | {"judge.rollouts": 2, "speed.distill": False, "sac.epochs": 1}
@@ -79,7 +81,78 @@ def test_tables_print_from_the_stored_results(suite, capsys, tmp_path):
     table1.main(["--suite", suite, "--results", str(tmp_path)])
     printed = capsys.readouterr().out
     assert "paper: " in printed
-    assert suite not in ("d4rl", "neorl") or max(map(len, printed.splitlines())) <= 120
+    table1.main(["--suite", suite, "--results", str(tmp_path), "--all"])
+    assert max(map(len, (printed + capsys.readouterr().out).splitlines())) <= 120
+
+
+def rows_of(printed):
+    return [[x.strip() for x in line.split("|")[1:-1]] for line in printed.splitlines()]
+
+
+def test_a_wide_table_is_split_and_loses_no_cell():
+    table = [["task", *(f"column {i} " + "x" * 30 for i in range(7))]]
+    table += [[f"row {k}", *(f"{k}.{i}" * (i >= k) for i in range(7))] for k in range(7)]
+    printed = for_a_terminal(table)
+    assert max(map(len, printed.splitlines())) <= 120
+    assert all(f" {cell} " in printed for row in table for cell in row if cell)
+
+
+def test_a_dry_run_needs_neither_the_data_nor_the_device(tmp_path, capsys):
+    folders = [f"--{name}={tmp_path / name}" for name in ("data", "results", "work")]
+    table1.main(["--run", "--dry-run", "--budget=paper", "--device=cuda:7", *folders])
+    printed = capsys.readouterr().out
+    assert "210 runs to train" in printed and not list(tmp_path.iterdir())
+    assert ["Hopper-v3-M", "4", "morec-mopo morec-mobile", "2,400.0"] in rows_of(printed)
+
+
+def test_a_sweep_shows_its_runs_with_any_device_and_counts_a_diverged_seed(
+    tmp_path, monkeypatch, capsys, short_episodes
+):
+    write_arrays(tmp_path / "data/hopper-medium-v2.hdf5", collect("hopper-medium-v2", 120))
+    train = morec.train
+
+    def first_seed_only(data, config, *others, **keywords):
+        if config.seed:
+            raise Diverged("in the policy stage")
+        return train(data, config.override(SETTINGS), *others, **keywords)
+
+    monkeypatch.setattr(morec, "train", first_seed_only)
+    monkeypatch.setattr(table1, "RESULTS", tmp_path)
+    arguments = ["--run", "--budget=smoke", "--methods=morec-mobile", "--tasks=hopper-medium-v2"]
+    arguments += [f"--{name}={tmp_path / name}" for name in ("data", "results", "work")]
+    arguments += ["--seeds", "0", "1", "--set", "recipe=paper", "speed.compile=false"]
+    table1.main([*arguments, "--device=cpu:0"])
+    rows, runs = rows_of(capsys.readouterr().out), read_results([tmp_path / "results"])
+    half = runs[0]["normalized_score"] / 2
+    mean = f"{half:.1f} ± {half:.1f}!"
+    assert [run["variant"] for run in runs] == ["recipe=paper"] * 2
+    assert ["hopper-medium", "morec-mobile", "2", "1", "2", mean, "108.0", "user"] in rows
+    assert [row[4] for row in rows if row[:2] == ["hopper-medium", "107.0"]] == [mean, ""]
+
+
+@pytest.mark.parametrize(
+    ("recipe", "expected"),
+    [
+        ("default", {"filter", "rollout.horizon", "rollout.starts", "rollout.stop_on"}),
+        ("paper", {"filter", "plain", "rollout.horizon", "rollout.starts", "rollout.from_first"}),
+    ],
+)
+def test_a_baseline_is_matched_to_its_recipe_and_the_differences_are_named(recipe, expected):
+    methods = "morec-mobile", "mobile"
+    [words] = differences("walker2d-medium-expert-v2", "quick", methods, {"recipe": recipe})
+    named = set(re.findall(r"([\w.]+) \S+ \(not", words))
+    assert named - {"sac.beta", "sac.entropy_backup"} == expected
+
+
+def test_slurm_jobs_run_all_at_once_and_ask_for_the_gpu_that_they_use(tmp_path, monkeypatch):
+    asked = []
+    monkeypatch.setattr(
+        cluster, "submit", lambda work, logs, own: asked.append(own) or [list] * len(work)
+    )
+    arguments = ["--run", "--tasks=Hopper-v3-M", f"--results={tmp_path}", "--slurm"]
+    table1.main(["--device=cuda", *arguments])
+    table1.main(["--workers=2", *arguments])
+    assert [(x["array_parallelism"], x.get("gres")) for x in asked] == [(5, "gpu:1"), (2, None)]
 
 
 def test_run_shares_fits_skips_what_is_done_and_outlives_a_failure(
@@ -105,7 +178,9 @@ def test_run_shares_fits_skips_what_is_done_and_outlives_a_failure(
     )  # the model and the judge
     monkeypatch.setattr(figures, "RESULTS", tmp_path)  # the stored curves are slow to draw
     [filtered] = (tmp_path / "work").glob("*morec-mopo*")
-    for runs in ([], [str(filtered), "--rollouts", "5"]):
+    with pytest.raises(MorecError, match="No result is of such a run"):
+        figures.main(["--methods=no-filter", f"--results={tmp_path / 'results'}"])
+    for runs in (["--tasks=hopper-medium-v2"], [str(filtered), "--rollouts", "5"]):
         figures.main([*runs, f"--results={tmp_path / 'results'}", f"--out={tmp_path / 'out'}"])
     assert len(list((tmp_path / "out").glob("*.png"))) == 2
 
@@ -174,7 +249,8 @@ def test_each_method_gets_only_the_shared_settings_that_it_reads(recipe):
     for method in METHODS.keys() - ({"disagreement"} if recipe == "paper" else set()):
         settings = merge(config_of("quick", method, changes), Found())
         assert (settings.reward.clamp, settings.sac.epochs) == (settings.filter, 7)
-        assert METHODS[method].items() <= settings.flat().items()
+        if recipe == "paper" or method not in ("mopo", "mobile"):
+            assert METHODS[method].items() <= settings.flat().items()
         with pytest.raises(MorecError, match="would not be read"):
             config_of("quick", method, changes | {"refine.epochs": 3})
 
@@ -302,14 +378,12 @@ def test_table_1_names_its_recipes_averages_and_shows_a_run_that_was_just_traine
     hopper_run, tmp_path, capsys
 ):
     table1.main([f"--results={tmp_path}", f"--runs={hopper_run.folder.parent}"])
-    rows = [
-        [x.strip() for x in line.split("|")[1:-1]] for line in capsys.readouterr().out.splitlines()
-    ]
-    assert rows[0][4].startswith("default") and rows[0][6] == "--recipe paper"
-    means = [float(row[4].split()[0]) for row in rows[2:14]]
-    assert rows[14][0] == "Average" and float(rows[14][4]) == pytest.approx(
-        np.mean(means), abs=0.06
-    )
+    printed = capsys.readouterr().out
+    assert printed.index("--recipe paper") < printed.index("Our default")
+    rows = rows_of(printed.partition("Our default")[2])[2:]
+    means = [float(row[2].split()[0]) for row in rows[2:14]]
+    assert rows[14][0] == "Average"
+    assert float(rows[14][2]) == pytest.approx(np.mean(means), abs=0.06)
     score = f"{hopper_run.result['normalized_score']:.1f}"
     assert ["run", "regenerated", "default", "smoke", score, "32.1"] in rows
 

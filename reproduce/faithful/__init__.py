@@ -1,0 +1,1 @@
+"""Our method beside the authors' released code, on the same weights, inputs and noise."""
