@@ -14,15 +14,13 @@ from morec.paper.rollout import FilteredModel, TransitionFilter, pick
 from morec.paper.settings import ModelSettings, RewardSettings
 
 
-def main(source: str, rounds: int = 1000, picture: str = "reward-and-error.png") -> list[float]:
+def main(source: str, rounds: int = 2500, picture: str = "reward-and-error.png") -> list[float]:
     torch.manual_seed(0)
     data = load_dataset(source)
     train, held_out = Rows.of(data).subset(torch.tensor(~data.unknown_next)).split_stretches(1000)
-    # A short game needs a wide adversary. The model is fitted briefly, so that its guesses differ.
-    game = RewardSettings(
-        rounds, adversary_steps=1, batch_size=256, hidden=(128, 128), adversary_spread=1.4
-    )
+    game = RewardSettings(rounds, steps=1, adversary_steps=1, batch_size=256, hidden=(128, 128))
     reward = learn(RewardLearner(train, game))  # Algorithm 2
+    # The model is fitted briefly, so that its guesses differ.
     model = learn(ModelLearner(train, held_out, ModelSettings(hidden=(64, 64), epochs=5)))  # Eq. 1
 
     s, a, _, s_next, _ = held_out[:]

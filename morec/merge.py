@@ -20,14 +20,12 @@ QUICK: Values = {
     "dynamics.lr": 4e-3,
     "dynamics.patience": 0,
     "dynamics.holdout": 5000,
-    "reward.iterations": 2000,
+    "reward.iterations": 2500,
+    "reward.steps": 1,
     "reward.adversary_steps": 1,
     "reward.batch_size": 256,
     "reward.hidden": (128, 128, 128),
     "reward.adversary_hidden": (64, 64),
-    # In a short game a free adversary narrows round a wrong mean. The discriminator then learns
-    # that whatever lies far from that mean is real, and its reward rises with the model's error.
-    "reward.adversary_spread": 1.4,
     "rollout.starts": 256,
     "rollout.from_first": 0.15,  # of so few rollouts, hardly any would begin as an episode does
     "sac.epochs": 60,
@@ -199,7 +197,7 @@ def unread_settings(settings: Settings, found: Found) -> Iterator[tuple[tuple[st
     if settings.recipe == "paper":
         yield ("dynamics.straight",), "the paper's ensemble has no normalised layers"
     else:
-        yield ("dynamics.patience",), "only the paper's recipe stops its fit early"
+        yield ("dynamics.patience", "reward.near"), "it belongs to the paper's recipe"
     if settings.from_scratch:
         unread_room = ["rollout.room"] * (rollout.stop_on != "range")
         yield (

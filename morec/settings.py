@@ -225,6 +225,7 @@ RANGES: dict[str, tuple[float, float]] = {
     **dict.fromkeys(("logs.action_low", "logs.action_high"), (-math.inf, math.inf)),
     **dict.fromkeys(("logs.history", "logs.model_history", "sac.lookahead"), (1, 100)),
     "reward.adversary_spread": (0, 7),
+    "reward.near": (0, 1),
     "rollout.draws": (0, math.inf),
     "rollout.min_reward": (-math.inf, math.inf),
     "sac.gamma": (0, 0.9999),

@@ -39,7 +39,6 @@ REWARD = RewardSettings(
     adversary_hidden=(64, 64),
     keep=200,
     keep_every=1,
-    gradient_penalty=0.05,
 )
 GAMMA, LAMBDA = 0.8, 0.7
 ROLLOUTS, HORIZON = 128, 10  # per PPO epoch, from states of the data

@@ -12,6 +12,7 @@ from .ppo import PPO
 from .settings import RewardSettings
 
 ROUNDS_PER_EPOCH = 50
+WRONG_COLUMNS, LEAST_ERROR = 0.25, 0.1  # of a near fake, as shares of all columns and of its error
 MEMBERS_AT_ONCE = 8  # bounds the memory that the discriminators' activations take
 
 
@@ -63,11 +64,21 @@ def objective(real_logits: Tensor, fake_logits: Tensor) -> Tensor:
 
 
 def discriminator_loss(discriminator: MLP, real: Tensor, fake: Tensor, eta: float) -> Tensor:
-    """Eq. 5, negated: Eq. 2 less a penalty on the logit's gradient between real and fake rows."""
-    between = torch.lerp(real, fake, torch.rand_like(real[:, :1])).requires_grad_()
-    [gradient] = torch.autograd.grad(discriminator(between).sum(), between, create_graph=True)
-    logits = discriminator(torch.cat([real, fake]))
-    return -objective(*logits.chunk(2)) + eta * gradient.square().sum(dim=-1).mean()
+    """Eq. 5, negated: Eq. 2 less a penalty on its own gradient in the discriminator's weights."""
+    value = objective(*discriminator(torch.cat([real, fake])).chunk(2))
+    gradients = torch.autograd.grad(value, list(discriminator.parameters()), create_graph=True)
+    return -value + eta * sum(x.square().sum() for x in gradients)
+
+
+def nearer(fake: Tensor, true: Tensor, share: float) -> Tensor:
+    """This share of the fake next states keep only a part of their error, in only some columns.
+
+    Far fakes teach which states are strange, and so when to stop. A fitted model errs by much less
+    than they do, and near ones teach which of its guesses is better.
+    """
+    lots, size, is_near = torch.rand_like(fake), *torch.rand(2, len(fake), 1, device=fake.device)
+    is_wrong = lots <= lots.amin(dim=1, keepdim=True).clamp(min=WRONG_COLUMNS)  # at least one
+    return torch.where(is_near < share, torch.lerp(true, fake, is_wrong * LEAST_ERROR**size), fake)
 
 
 class Game(nn.Module):
@@ -138,9 +149,11 @@ class RewardLearner(nn.Module):
         (s, a, _, s_next, _), reward = batch, self.reward
         x = reward.inputs(torch.cat([s, a], dim=-1))
         move = self.game.adversary.act(x)
-        real, fake = (reward.features(s, a, y) for y in (s_next, s + reward.changes.restore(move)))
+        guess = s + reward.changes.restore(move)
+        steps = s_next, guess, nearer(guess, s_next, self.game.settings.near)
+        real, made, fake = (reward.features(s, a, y) for y in steps)
         loss = self.game.improve_discriminator(real, fake)
-        self.game.improve_adversary(x, move, fake)
+        self.game.improve_adversary(x, move, made)
         return loss, real, fake
 
     def finish(self) -> DynamicsReward:

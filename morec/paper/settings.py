@@ -1,4 +1,4 @@
-"""The method's settings. The defaults are the paper's tables, or else the authors' code."""
+"""The method's settings. The defaults are the paper's tables. PAPER_MAP.md explains the rest."""
 
 from dataclasses import dataclass, field
 from typing import Literal
@@ -59,11 +59,14 @@ class RewardSettings:
     """Past discriminators in the reward (L)."""
     keep_every: int = 10
     """Rounds between two kept discriminators (H)."""
-    adversary_spread: float = 0.0
-    """The adversary's least standard deviation, in standard units. 0 leaves it free."""
+    adversary_spread: float = 1.4
+    """The adversary's least standard deviation, in standard units. 0 leaves it free, as printed:
+    it then narrows round a wrong mean, and the reward says nothing of a model's error."""
+    near: float = 0.85
+    """Share of its fakes that are moved towards the true next state. 0 is as printed."""
     clamp: bool = False
     """As the authors' code does, clamp each discriminator's logit between a fake and a real level,
-    and map it to [-1, 1]. The published κ and r_min are meant for that scale."""
+    and map it to [-1, 1]."""
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from morec.paper.buffer import Batch, Rows
-from morec.paper.nets import Standardiser
-from morec.paper.reward import Discriminators, Game
+from morec.paper.nets import MLP, Standardiser
+from morec.paper.reward import Discriminators, Game, objective
 from morec.paper.rollout import draw
 from morec.recipe.model import Model, disagreement
 from morec.settings import RewardSettings
@@ -76,6 +76,14 @@ class ResidualReward(nn.Module):
         self.shift = math.log(math.expm1(STOP)) - self.slope * stop_logit
 
 
+def smooth_loss(discriminator: MLP, real: Tensor, fake: Tensor, eta: float) -> Tensor:
+    """Eq. 2, negated, with a penalty on the logit's slope between real and fake rows."""
+    between = torch.lerp(real, fake, torch.rand_like(real[:, :1])).requires_grad_()
+    [gradient] = torch.autograd.grad(discriminator(between).sum(), between, create_graph=True)
+    logits = discriminator(torch.cat([real, fake]))
+    return -objective(*logits.chunk(2)) + eta * gradient.square().sum(dim=-1).mean()
+
+
 class ResidualLearner(nn.Module):
     """Algorithm 2's game, in which the adversary proposes residuals."""
 
@@ -104,8 +112,10 @@ class ResidualLearner(nn.Module):
         real, adversarial, fake = (reward.features(s, a, y, means) for y in (s_next, made, mixed))
         if unlogged:
             fake[:unlogged] = self._unlogged_steps(s[:unlogged], a)
-        loss = self.game.improve_discriminator(real, fake)
-        self.game.improve_adversary(x, move, adversarial)
+        game, eta = self.game, self.game.settings.gradient_penalty
+        for _ in range(game.settings.steps):
+            loss = game.optimiser.descend(smooth_loss(game.discriminator, real, fake, eta))
+        game.improve_adversary(x, move, adversarial)
         return loss, real, fake
 
     def _unlogged_steps(self, s: Tensor, logged: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ def settings(stored: Mapping[str, Any]) -> Values:
     deleted = {f"{section}.{name}" for section in DELETED for name in DELETED[section].split()}
     values = {key: x for key, x in stored.items() if key not in deleted and x is not None}
     values.setdefault("recipe", "paper" if stored["budget"] == "paper" else "default")
-    values.setdefault("logs.study_columns", False)
+    values = {"logs.study_columns": False, "reward.adversary_spread": 0, "reward.near": 0} | values
     straight = stored.get("dynamics.straight", 0.0)
     values["dynamics.straight"] = straight if stored.get("dynamics.layer_norm") else 1.0
     values["dynamics.linear"] = float(stored["dynamics.linear_part"])

@@ -8,9 +8,11 @@ from morec.paper.buffer import Batch, Rows
 from morec.paper.nets import MLP, GaussianMLP
 from morec.paper.ppo import PPO, clipped_loss
 from morec.paper.protocols import learn
-from morec.paper.reward import DynamicsReward, RewardLearner, discriminator_loss, objective
-from morec.recipe.reward import ResidualLearner, ResidualReward
+from morec.paper.reward import DynamicsReward, RewardLearner, discriminator_loss, nearer, objective
+from morec.recipe.reward import ResidualLearner, ResidualReward, smooth_loss
 from refrigerator.learning import lambda_returns
+
+PRINTED = {"adversary_spread": 0.0, "near": 0.0}
 
 
 def test_objective_is_eq_2():
@@ -21,11 +23,28 @@ def test_objective_is_eq_2():
     assert float(objective(real, fake)) == pytest.approx(expected, rel=1e-5)
 
 
-def test_gradient_penalty_of_a_linear_discriminator_is_its_squared_weight():
+def test_the_penalty_of_eq_5_matches_logistic_regressions_gradient():
     linear, (real, fake) = MLP([4, 1]), torch.randn(2, 30, 4)
-    penalty = discriminator_loss(linear, real, fake, 0.5) - discriminator_loss(
-        linear, real, fake, 0.0
-    )
+    penalty = discriminator_loss(linear, real, fake, 0.5) + objective(linear(real), linear(fake))
+    ones = torch.ones(30, 1)
+    gradient = (1 - linear(real).sigmoid()) * torch.hstack([real, ones])
+    gradient -= linear(fake).sigmoid() * torch.hstack([fake, ones])
+    assert penalty.item() == pytest.approx(0.5 * gradient.mean(0).square().sum().item(), rel=1e-3)
+
+
+@pytest.mark.parametrize("columns", [1, 20])
+def test_near_fakes_lie_between_the_truth_and_the_fake_and_are_never_true(columns):
+    true, fake = torch.zeros(4000, columns), torch.ones(4000, columns)
+    assert torch.equal(nearer(fake, true, 0.0), fake)
+    errors = nearer(fake, true, 0.7)
+    near = errors[errors.amax(dim=1) < 1]
+    assert len(near) == pytest.approx(2800, rel=0.05) and near.amax(dim=1).min() >= 0.1
+    assert (near > 0).float().mean() == pytest.approx(max(0.25, 1 / columns), abs=0.02)
+
+
+def test_the_default_recipes_penalty_of_a_linear_discriminator_is_its_squared_weight():
+    linear, (real, fake) = MLP([4, 1]), torch.randn(2, 30, 4)
+    penalty = smooth_loss(linear, real, fake, 0.5) - smooth_loss(linear, real, fake, 0.0)
     assert penalty.item() == pytest.approx(0.5 * linear.weights[0].square().sum().item(), rel=1e-4)
 
 
@@ -52,7 +71,7 @@ def test_the_last_l_discriminators_are_kept_every_h_rounds(linear):
 def test_papers_reward_learns_the_dynamics_and_its_adversary_follows(linear):
     rows = linear[0]
     config = reward_settings(
-        iterations=400, hidden=(64, 64), batch_size=256, keep=10, adversary_lr=1e-3
+        iterations=400, hidden=(64, 64), batch_size=256, keep=10, adversary_lr=1e-3, **PRINTED
     )
     learner = sped_up(RewardLearner(rows, config))
     s, a, _, s_next, _ = rows[:500]
@@ -70,7 +89,7 @@ def test_papers_reward_learns_the_dynamics_and_its_adversary_follows(linear):
 
 def test_the_adversary_narrows_unless_it_is_given_a_least_spread(linear):
     def spread(least):
-        config = reward_settings(iterations=150, adversary_lr=3e-3, adversary_spread=least)
+        config = reward_settings(iterations=150, adversary_lr=3e-3, adversary_spread=least, near=0)
         learner = sped_up(RewardLearner(linear[0], config))
         s, a, *_ = linear[0][:500]
         x = learn(learner).inputs(torch.cat([s, a], dim=1))

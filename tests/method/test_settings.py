@@ -119,7 +119,7 @@ def test_the_papers_recipe_is_one_method_at_every_budget():
     others = {
         k: x for k, x in quick.items() if x != papers[k] and not k.endswith((*sizes.split(),))
     }
-    assert others == {"budget": "quick", "reward.adversary_spread": 1.4, "rollout.from_first": 0.15}
+    assert others == {"budget": "quick", "rollout.from_first": 0.15}
     assert settled("hopper-medium-v2", recipe="paper", plain=True)["rollout.from_first"] == 0
 
 
@@ -145,7 +145,8 @@ def test_a_given_value_wins_also_where_it_is_a_default(budget):
             flags.append(flag_of(key) if value else flag_of(key).replace(".", ".no-"))
         else:
             flags += [flag_of(key), *map(str, np.ravel(value))]
-    del given["dynamics.patience"], flags[(at := flags.index("--dynamics.patience")) : at + 2]
+    for key in ("dynamics.patience", "reward.near"):  # which only the paper's recipe reads
+        del given[key], flags[(at := flags.index(flag_of(key))) : at + 2]
     for config in (
         morec.Config(budget=budget).override(given),
         parse(["train", "x", *flags]).config,
