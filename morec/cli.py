@@ -215,10 +215,8 @@ class Evaluate(OnRun):
         from morec.loading import system_of
         from morec.scoring.evaluate import evaluate
 
-        run, options = (
-            self.opened(),
-            (self.env, self.episodes, self.estimate, self.reference_returns),
-        )
+        run = self.opened()
+        options = self.env, self.episodes, self.estimate, self.reference_returns
         others = {str(path): _policy_at(path, run) for path in self.policy}
         figures = evaluate(run, *options, others)
         if self.pid:

@@ -144,10 +144,8 @@ class Job:
             stack.enter_context(opening.opened(run, data, described, config, donor, old))
             stack.enter_context(threads(run.machine.threads))
             board = stack.enter_context(tensorboard_of(run)) if self.tensorboard else None
-            callbacks, curve = (
-                [x for x in (self.callback, board) if x],
-                partial(_curve, run, simulator),
-            )
+            callbacks = [x for x in (self.callback, board) if x]
+            curve = partial(_curve, run, simulator)
             stages = Stages(run, callbacks, curve, minutes.deadline_of(run, began))
             stack.enter_context(stages.seeded("run"))
             split = split_data(run, data, "cpu" if run.finished else run.config.device)

@@ -54,10 +54,8 @@ class ModelUpdater:
         """One PPO epoch on the dynamics reward, at the (s, a) that this controller reaches."""
         tried = explore(self.world, controller, self.learned.rows)
         some = torch.randperm(tried.power.numel())[:ROWS_PER_EPOCH]
-        s, a = (
-            tried.temperature.view(-1, 1)[some],
-            inputs(tried.power, tried.door).view(-1, 2)[some],
-        )
+        s = tried.temperature.view(-1, 1)[some]
+        a = inputs(tried.power, tried.door).view(-1, 2)[some]
         x = torch.cat([s, a], dim=1) / TEMPERATURE_SCALE
         # Two guesses per row, each judged against the other: r^D varies far more between rows.
         guesses = self.ppo.act(torch.cat([x, x]))

@@ -15,6 +15,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import morec
 from morec.errors import MorecError
 from morec.fast.probe import check_device
+from morec.paper.buffer import Batch
 from morec.paper.dynamics import inputs_and_targets, model_loss
 from reproduce import speed
 from reproduce.faithful.case import Case
@@ -53,7 +54,7 @@ def step_difference(device: str) -> float:
         model, reward, sac = (
             copy.deepcopy(x).to(place) for x in (case.model, case.reward, case.sac)
         )
-        s, a, _, s_next, _ = batch = case.batch._make(x.to(place) for x in case.batch)
+        s, a, _, s_next, _ = batch = Batch(*(x.to(place) for x in case.batch))
         loss = model_loss(model, *inputs_and_targets(batch))
         own = [loss, reward(s, a, s_next), sac.actor.mode(s), sac.critics(s, a)]
         own += torch.autograd.grad(loss, list(model.parameters()))

@@ -15,7 +15,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import ExitStack
 from dataclasses import asdict
-from functools import lru_cache
+from functools import lru_cache, partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,7 +34,7 @@ from morec.fast.distill import Distilling
 from morec.paper import mobile
 from morec.paper.buffer import Rows
 from morec.paper.reward import RewardLearner
-from morec.paper.settings import RewardSettings
+from morec.paper.settings import RewardSettings, Settings
 from morec.process import keep_freed_memory
 from morec.progress import console, say
 from morec.runs import parts
@@ -42,6 +42,8 @@ from morec.runs.folder import Run
 from morec.runs.minutes import timed
 from morec.scoring.tables import Table, as_markdown
 from morec.training import Job
+from reproduce.faithful import authors
+from reproduce.faithful.case import Case
 from reproduce.shared.common import RESULTS, Record, hardware, run_script
 
 ROWS, OBS_DIM, ACTION_DIM = 50_000, 17, 6
@@ -223,6 +225,25 @@ def technique_figures(names: Sequence[str]) -> dict[str, Record]:
     return figures
 
 
+def beside_the_authors(code: Path, kit: Path) -> dict[str, Record]:
+    """MOREC-MOPO's epoch in their code, from a hundredth of it, in turns with ours."""
+    learner = authors.policy(authors.load(code, kit), Case(), "mopo", min_reward=0.0)
+    rows, usual = Rows.of(random_rows(ROWS)), Settings()
+    real = int(usual.sac.batch_size * usual.sac.real_ratio)
+
+    def a_hundredth() -> None:
+        learner.rollout(rows.sample(usual.rollout.starts).s.numpy(), usual.rollout.horizon // 100)
+        for _ in range(usual.sac.updates // 100):
+            learner.learn(authors.mixed(rows.sample(usual.sac.batch_size), real))
+
+    with process() as own:
+        ours = partial(own.submit, turn, WORKLOADS["MOREC-MOPO"])
+        ours().result()
+        pairs = [(ours().result(), 100 * timed(a_hundredth)) for _ in range(FEWEST_TURNS)]
+    seconds, theirs = np.median(pairs, axis=0).tolist()
+    return {"MOREC-MOPO": {"seconds": seconds, "their_seconds": theirs, "ratio": theirs / seconds}}
+
+
 def table(figures: Mapping[str, Record]) -> Table:
     header = ["", *(key.replace("_", " ") for key in next(iter(figures.values())))]
     return [header] + [
@@ -234,14 +255,19 @@ def table(figures: Mapping[str, Record]) -> Table:
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--techniques", nargs="*", choices=TECHNIQUES, help="turn each off alone")
+    parser.add_argument(
+        "--authors", nargs=2, type=Path, metavar=("MOREC", "KIT"), help="beside their clones"
+    )
     parser.add_argument("--out", type=Path, default=RESULTS / "speed.json", help="the result file")
     args = parser.parse_args(arguments)
     stored = json.loads(args.out.read_text(encoding="utf-8")) if args.out.exists() else {}
-    kind = "epochs" if args.techniques is None else "techniques"
-    figures = stored.get(kind, {}).get("figures", {})
-    figures |= (
-        epoch_figures() if kind == "epochs" else technique_figures(args.techniques or [*TECHNIQUES])
-    )
+    if args.techniques is not None:
+        kind, figures = "techniques", technique_figures(args.techniques or [*TECHNIQUES])
+    elif args.authors:
+        kind, figures = "authors", beside_the_authors(*args.authors)
+    else:
+        kind, figures = "epochs", epoch_figures()
+    figures = stored.get(kind, {}).get("figures", {}) | figures
     print(as_markdown(table(figures)), end="")
     own = {"hardware": hardware(), "threads": torch.get_num_threads(), "figures": figures}
     write_json(args.out, stored | {kind: own})

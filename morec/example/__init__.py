@@ -52,12 +52,10 @@ def write_room_logs(folder: Path, seed: int = 0) -> None:
         wanted = np.repeat(rng.integers(18, 24, rows // 96), 96)
         weather = np.interp(np.arange(rows), np.linspace(0, rows, 15), rng.uniform(0, 10, 15))
         outside = np.round(weather - 3 * np.cos(np.arange(rows) * 2 * np.pi / 288), 1)
-        manual, state, integral, valve = (
-            rng.integers(rows, size=2),
-            np.array([[20.0, 40]]),
-            50.0,
-            50.0,
-        )
+        manual = rng.integers(rows, size=2)
+        state = np.array([[20.0, 40]])
+        integral = 50.0
+        valve = 50.0
         with (folder / f"week{week}.csv").open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
             writer.writerow(["time", "room", "outside", "wanted", "valve"])

@@ -104,11 +104,9 @@ def _onnx(run: Run, controller: Controller, dtype: Any, flag: bool) -> bytes:
 
 
 def _source(run: Run, controller: Controller, suffix: str) -> str:
-    readings, actions, interval = (
-        run.data.reading_names,
-        run.data.action_names,
-        run.data.about.interval,
-    )
+    readings = run.data.reading_names
+    actions = run.data.action_names
+    interval = run.data.about.interval
     names = {
         "reading": readings,
         "memory": controller.memory_names(readings, actions),

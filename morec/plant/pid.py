@@ -138,10 +138,8 @@ class Pid:
     def __init__(self, loops: Loops, gains: Gains) -> None:
         self.problem = cast(PlantProblem, loops.judge.simulation.problem)
         self.clone = loops.judge.clone
-        self.objective, width = (
-            cast(Objective, self.problem.objective),
-            self.problem.layout.action_dim,
-        )
+        self.objective = cast(Objective, self.problem.objective)
+        width = self.problem.layout.action_dim
         self.p, self.i, self.d = torch.zeros(3, len(self.objective.offset), width)
         self.own, self.states = torch.zeros(width, dtype=torch.bool), aims_of(loops.run).columns
         self.scale = torch.tensor(loops.run.units.obs_scale[self.states]).float()

@@ -89,12 +89,10 @@ def step_responses(run: Run, judge: Simulation, loop: Loop, target: int) -> dict
         controllers["logged, as its clone"] = judge.problem.drive(parts.load_clone(run), start)
     responses, world = {}, judge.undisturbed(judge.noise)
     for name, act in controllers.items():
-        s, reading, values, actions = (
-            start.clone(),
-            first.copy(),
-            [],
-            [np.tile(applied, (len(start), 1))],
-        )
+        s = start.clone()
+        reading = first.copy()
+        values = []
+        actions = [np.tile(applied, (len(start), 1))]
         for step in range(-SETTLING_STEPS * (logged is not None), RESPONSE_STEPS + 1):
             if step == 0 and logged is not None:
                 reading[logged] = wanted

@@ -149,10 +149,8 @@ def to_c(outputs: dict[str, Traced], names: dict[str, list[str]], about: list[st
 
 
 def to_st(outputs: dict[str, Traced], names: dict[str, list[str]], about: list[str]) -> str:
-    program, types = (
-        Program(ST, {x.replace("action", "actions"): own for x, own in outputs.items()}),
-        {np.bool_: "BOOL", np.float32: "REAL", np.float64: "LREAL"},
-    )
+    program = Program(ST, {x.replace("action", "actions"): own for x, own in outputs.items()})
+    types = {np.bool_: "BOOL", np.float32: "REAL", np.float64: "LREAL"}
 
     def array(name: str, width: int, kind: str, end: str = ";") -> str:
         return f"    {name} : ARRAY[0..{width - 1}] OF {kind}{end}"

@@ -55,10 +55,8 @@ class Anchored(nn.Module):
         return loss
 
     def _update_actor(self, rows: Tensor) -> None:
-        sac, (s, cloned, weight) = (
-            self.sac,
-            self.anchors.index_select(0, rows).split(self.widths, 1),
-        )
+        sac = self.sac
+        s, cloned, weight = self.anchors.index_select(0, rows).split(self.widths, 1)
         a, log_pi, mode = sac.actor(s)
         distance = (weight * (mode - cloned).square()).mean()
         pull = self.log_lambda.detach().exp() * distance

@@ -35,10 +35,8 @@ class Limits(NamedTuple):
         )
         least, most = data.r.aminmax()
         more_reward, more = (REWARD_ROOM + room) * (most - least), room * (high - low)
-        floor, ceiling = (
-            torch.cat([floor, (least - more_reward)[None]]),
-            torch.cat([ceiling, (most + more_reward)[None]]),
-        )
+        floor = torch.cat([floor, (least - more_reward)[None]])
+        ceiling = torch.cat([ceiling, (most + more_reward)[None]])
         return Limits(low - more, high + more, margin, floor, ceiling)
 
     def beyond(self, s: Tensor) -> Tensor:

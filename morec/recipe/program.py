@@ -110,10 +110,8 @@ class CandidateLearner(nn.Module):
         self.anchored.anchor(torch.cat([self.data.sample(real).s, imagined]), self._doubt)
         least = LAST_ACTOR_RATE * (len(self.candidates) > 1)
         rate = least + (1 - least) * cosine_decay(self._place(epoch)[1])
-        self.sac.actor_optimiser.lr, real = (
-            sac.actor_lr * rate,
-            int(sac.batch_size * sac.real_ratio),
-        )
+        self.sac.actor_optimiser.lr = sac.actor_lr * rate
+        real = int(sac.batch_size * sac.real_ratio)
         for step in range(epoch * sac.updates, (epoch + 1) * sac.updates):
             batch = mixed_batch(self.data, self.buffer, real, sac.batch_size - real)
             loss = self.update(batch, step % sac.actor_every == 0)

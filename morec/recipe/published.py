@@ -32,10 +32,8 @@ def published_learner(
 ) -> PolicyLearner:
     """`own_units` are the scale of each column of (s', r), and the rewards' shift."""
     (scales, shift), rollout, gamma = own_units, settings.rollout, settings.sac.gamma
-    is_mobile, data = (
-        settings.algo == "mobile",
-        RescaledRows(problem.data, float(scales[-1]), shift),
-    )
+    is_mobile = settings.algo == "mobile"
+    data = RescaledRows(problem.data, float(scales[-1]), shift)
     filtered = replace(
         model.filtered(reward, rollout, problem.terminated),
         model=partial(model, members=model.elites) if is_mobile else model,  # Eq. 6 asks all

@@ -55,10 +55,8 @@ class Usual(NamedTuple):
     @torch.no_grad()
     def on(held_out: Batch, model: Model, world: FilteredModel) -> "Usual":
         s, a, *_ = (x[:: 1 + len(x) // 2000] for x in held_out)
-        step, apart = (
-            world(s, a),
-            UsualDisagreement.on(model.elite_means(s, a), model.error(held_out)),
-        )
+        step = world(s, a)
+        apart = UsualDisagreement.on(model.elite_means(s, a), model.error(held_out))
         score, u = step.score, step.uncertainty
         return Usual(apart, score.median(), score.quantile(0.1), u.median(), u.mean())
 

@@ -90,11 +90,9 @@ def learning_curves(run: Run) -> Figure:
 
 def policy_beside_behaviour(run: Run, judge: Simulation) -> Figure:
     """Both controllers in a judging member, from one logged start."""
-    (names, actions), shown, units = (
-        (run.data.reading_names, run.data.action_names),
-        _shown_readings(run),
-        run.units,
-    )
+    names, actions = run.data.reading_names, run.data.action_names
+    shown = _shown_readings(run)
+    units = run.units
     target = run.data.about.target
     figure, grid = grid_of(len(shown) + len(actions[:MOST_COLUMNS]), 1, sharex=True)
     with repeatably(run, "picture"):

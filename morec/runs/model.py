@@ -109,10 +109,8 @@ class ModelEnv(gymnasium.Env):
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[np.ndarray, dict]:
         super().reset(seed=seed)
         with seeded(int(self.np_random.integers(2**63))):
-            self.s, self.steps = (
-                self.model.problem.placed(self.model.problem.first_rows.sample(1).s),
-                0,
-            )
+            self.s = self.model.problem.placed(self.model.problem.first_rows.sample(1).s)
+            self.steps = 0
         return self._observation(self.s), {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:

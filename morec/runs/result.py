@@ -12,12 +12,10 @@ CHOICES = ("algo", "recipe", "filter", "plain", "budget", "seed", "label")
 
 
 def result_of(run: Run, judging_seconds: float) -> Values:
-    config, data, model, held_out = (
-        run.config,
-        run.data,
-        parts.load_model(run),
-        load_sample(run, "held_out"),
-    )
+    config = run.config
+    data = run.data
+    model = parts.load_model(run)
+    held_out = load_sample(run, "held_out")
     weights = parts.error_weights(run, held_out.table.device, in_own_units=True)
     stages = [run.info(stage)[-1]["seconds"] for stage in METRICS_FILES if run.has(stage)]
     epochs = len(run.info("policy"))

@@ -159,10 +159,8 @@ class Training:
 
     def policy_learner(self, model: Model) -> nn.Module:
         run, config = self.run, self.run.config
-        clone, (problem, usual, reward) = (
-            parts.load_clone(run),
-            self.world_of(model, run.machine.precision),
-        )
+        clone = parts.load_clone(run)
+        problem, usual, reward = self.world_of(model, run.machine.precision)
         uncertainty = mobile.uncertainty if config.exact else one_draw
         learner: Any
         with self.stages.seeded("policy"):  # so that runs with and without the filter start alike

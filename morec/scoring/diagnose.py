@@ -151,10 +151,8 @@ def _selection(bench: Bench, trace: Trace, policy: Policy) -> dict[str, float]:
     s, a, rollout, model = trace.s, trace.a, bench.run.config.rollout, bench.model
     guesses = partial(model.guesses, draws=rollout.draws)
     candidates = guesses(s, a)
-    errors, scores = (
-        mae(bench.run, candidates, trace.truth),
-        scores_of(bench.reward, s, a, candidates),
-    )
+    errors = mae(bench.run, candidates, trace.truth)
+    scores = scores_of(bench.reward, s, a, candidates)
     choice, stopped = TransitionFilter.of(lambda *_: scores, rollout)(s, a, candidates)
     figures = {
         "mae_filtered": float(errors.gather(0, choice[None]).mean()),

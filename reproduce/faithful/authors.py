@@ -142,9 +142,10 @@ def theirs(code: Any) -> Figures:
     figures = {"the model's loss": np.array([loss])}
     world, learner = dynamics(code, case), policy(code, case, "mobile")
     with same_noise():
-        *step, info = world.step(s.numpy(), a.numpy())
+        s_next, r, ended, info = world.step(s.numpy(), a.numpy())
         figures["MOBILE's penalty"] = learner.compute_lcb(s, a).numpy().ravel()
-    figures |= fixed.step_figures(*step, info["detail_data"]["dynamics_reward"].max(axis=0))
+    score = info["detail_data"]["dynamics_reward"].max(axis=0)
+    figures |= fixed.step_figures(s_next, r, ended, score)
     for algo, critics in fixed.UPDATED:
         learner = policy(code, Case(critics), algo)
         with same_noise():

@@ -91,10 +91,8 @@ def estimated_pids(name: str, run: Any) -> list[dict[str, float]]:
 
 
 def trained(name: str, seed: int, args: argparse.Namespace) -> tuple[morec.Transitions, Any]:
-    folder, config = (
-        args.work / f"{name}-{args.budget}-seed{seed}",
-        morec.Config(budget=args.budget, seed=seed),
-    )
+    folder = args.work / f"{name}-{args.budget}-seed{seed}"
+    config = morec.Config(budget=args.budget, seed=seed)
     data = load_logs(LOOPS[name], folder / "logs", seed)
     return data, morec.train(
         data, config.override(limits_of(LOOPS[name]) | {"speed.threads": 1}), folder / "run"

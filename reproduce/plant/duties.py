@@ -232,10 +232,8 @@ def run_level(
     for _ in range(rows):
         wanted = _jumps(rng, wanted, 400, 5.0 * rng.integers(8, 13, episodes))
         load = _jumps(rng, load, 200, rng.uniform(38, 62, episodes))
-        feed, unmeasured = (
-            feed + 0.15 * (load - feed),
-            0.995 * unmeasured + rng.normal(0, 0.1, episodes),
-        )
+        feed = feed + 0.15 * (load - feed)
+        unmeasured = 0.995 * unmeasured + rng.normal(0, 0.1, episodes)
         seen = np.column_stack([level, feed]) + rng.normal(0, [0.15, 0.3], (episodes, 2))
         action = act(reading := np.column_stack([seen.round(2), wanted])).clip(0, 100)
         steps.append((reading, action, level - wanted))

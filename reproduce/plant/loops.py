@@ -115,10 +115,8 @@ class Loop:
 
     def operated(self, seed: int) -> Start:
         """The logged PI controller. Now and then an operator holds the action somewhere else."""
-        rng, automatic = (
-            np.random.default_rng([seed, 1]),
-            self.pi(np.array(self.logged_gains), False),
-        )
+        rng = np.random.default_rng([seed, 1])
+        automatic = self.pi(np.array(self.logged_gains), False)
 
         def start(action: Array) -> Controller:
             acts = [automatic(row[None]) for row in action]

@@ -37,10 +37,8 @@ def compiled(source: Path, memory_size: int, count: int) -> Any:
     subprocess.run(
         ["cc", *flags, source, "-o", library := source.with_suffix(".so"), "-lm"], check=True
     )
-    function, memory = (
-        ctypes.CDLL(str(library.resolve())).morec_step,
-        np.zeros(memory_size, np.float32),
-    )
+    function = ctypes.CDLL(str(library.resolve())).morec_step
+    memory = np.zeros(memory_size, np.float32)
 
     def step(reading: Array) -> tuple[Array, bool]:
         arrays = np.array(reading, np.float32), memory, np.zeros(count, np.float32)
@@ -55,10 +53,8 @@ def c_against_python(run: Any, readings: Array, steps: int) -> Figures:
     export(run, source := run.folder / "controller.c", force=True)
     text, act = source.read_text(encoding="utf-8"), delivered_policy(run).controller()
     size = int(text.partition("MOREC_MEMORY_SIZE ")[2].split()[0])
-    step, span = (
-        compiled(source, size, run.data.action_dim),
-        run.units.action_high - run.units.action_low,
-    )
+    step = compiled(source, size, run.data.action_dim)
+    span = run.units.action_high - run.units.action_low
     rows = itertools.islice(itertools.cycle(np.float32(readings)), steps)  # type: ignore[arg-type,var-annotated]
     return {
         "C against Python: the largest difference ÷ the range": max(

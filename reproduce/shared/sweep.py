@@ -34,7 +34,7 @@ FORMAT_VERSION = 2
 LONGEST_VARIANT = 140
 IDENTITY = ("task", "data", "method", "budget", "variant", "seed")
 # Rough minutes on one core, by budget and recipe: to fit a model and a reward, and for one policy.
-MINUTES = {
+MINUTES: dict[str, dict[str, tuple[float, float]]] = {
     "smoke": {"default": (0.2, 0.2), "paper": (0.2, 0.2)},
     "quick": {"default": (3, 4), "paper": (18, 15)},
     "paper": {"paper": (600, 900)},

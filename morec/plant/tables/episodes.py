@@ -29,10 +29,8 @@ def rows_in_turn(log: Log, spec: TableSpec) -> Part:
     sense.check_order(log, spec)
     notes = log.notes
     obs, action = log.stacked(spec.observed()), log.stacked(spec.action)
-    reward, terminal = (
-        log.values.get(spec.reward or "", np.zeros(len(obs))),
-        log.flags(spec.terminal),
-    )
+    reward = log.values.get(spec.reward or "", np.zeros(len(obs)))
+    terminal = log.flags(spec.terminal)
     seen = ~np.isnan(obs).any(axis=1) & (log.episode >= 0)
     linked = (log.episode[1:] == log.episode[:-1]) & ~log.flags(spec.truncated)[:-1]
     interval = None

@@ -77,10 +77,8 @@ def pivot(sheet: Sheet, tag: str, spec: TableSpec) -> tuple[Sheet, np.ndarray]:
             f"{sheet.name} has one row per tag and time, with the tags in {tag!r}. Name the "
             "column of times with --time."
         )
-    tags, seconds = (
-        text_of(sheet.column(tag)),
-        pd.Series(times.seconds(sheet, spec), sheet.cells.index),
-    )
+    tags = text_of(sheet.column(tag))
+    seconds = pd.Series(times.seconds(sheet, spec), sheet.cells.index)
     own = [name for name in spec.columns() if sheet.positions(name)]
     value = _value_column(sheet, [tag, *own], tags)
     known = {key_of(name): name for name in tags.unique() if name}

@@ -50,10 +50,8 @@ def guess(sheet: Sheet, given: TableSpec) -> tuple[list[str], TableSpec]:
     if not spec.episode and len(signals) == len(sheet.cells[:MOST_ROWS]):
         measured = signals.loc[:, signals.nunique() > len(signals) / 2].to_numpy()
         if label := interleaved_by(sheet, measured, lines):
-            signals, spec = (
-                signals.drop(columns=label, errors="ignore"),
-                replace(spec, episode=label),
-            )
+            signals = signals.drop(columns=label, errors="ignore")
+            spec = replace(spec, episode=label)
     following = [names.next_column(sheet, name) for name in signals]
     signals = signals.drop(columns=[name for name in following if name in signals])
     if spec.episode:
