@@ -9,7 +9,8 @@ import numpy as np
 
 from morec.plant.tracing import Traced, in_order
 
-HUGE = 1e300  # stands for infinity, which Structured Text cannot spell
+HUGE = 3.4028234e38  # for infinity, which Structured Text cannot spell. matiec takes no larger
+LONGEST_NAME = 80  # bytes
 SHARED = {
     "Add": "{0} + {1}", "Sub": "{0} - {1}", "Mul": "{0} * {1}", "Div": "{0} / {1}",
     "Less": "{0} < {1}", "LessOrEqual": "{0} <= {1}", "Greater": "{0} > {1}",
@@ -161,12 +162,10 @@ def to_st(outputs: dict[str, Traced], names: dict[str, list[str]], about: list[s
     lines += ["VAR_INPUT", reading, "END_VAR", "VAR_IN_OUT", memory, "END_VAR"]
     lines += ["VAR_OUTPUT", action, "    outside_logs : BOOL;", "END_VAR", "VAR CONSTANT"]
     for key, own in names.items():
-        texts = ["        '{}'".format(_quoted(x, r"'${}", "${:02X}")) for x in own]
-        longest = max(len(x.encode()) for x in own)
-        lines += [
-            array(f"{key}_names", len(own), f"STRING[{longest}]", " := ["),
-            ",\n".join(texts) + "];",
-        ]
+        # matiec takes only ASCII, and no length of a string. The usual default length is 80.
+        cut = (x.encode()[:LONGEST_NAME].decode(errors="ignore") for x in own)
+        texts = ["        '{}'".format(_quoted(x, "'${}\x80-\U0010ffff", "${:02X}")) for x in cut]
+        lines += [array(f"{key}_names", len(own), "STRING", " := ["), ",\n".join(texts) + "];"]
     for values, name in program.constants.items():
         lines += [
             array(name, len(values), "LREAL", " := ["),

@@ -179,7 +179,9 @@ def test_every_export_keeps_the_law_the_flag_and_the_names(chiller_run, tmp_path
     text, onnx = (tmp_path / "x.st").read_text(encoding="utf-8"), OnnxPolicy(tmp_path / "x.onnx")
     (tmp_path / "short.st").write_text(shortened(text), encoding="utf-8")
     assert [parsed.exception for parsed in blark.parse.parse(tmp_path / "short.st")] == [None]
-    assert "m³/h" in text and "m³/h" in (tmp_path / "x.c").read_text(encoding="utf-8")
+    # matiec, the compiler of OpenPLC and Beremiz, refuses all of these.
+    assert text.isascii() and not re.search(r"STRING\[|E\+(39|[4-9]\d|\d{3})", text)
+    assert "m$C2$B3/h" in text and "m³/h" in (tmp_path / "x.c").read_text(encoding="utf-8")
     others = compiled(tmp_path / "x.c", len(onnx.about["memory"]), 2), interpreted(text)
     readings, act, graph = (
         readings_for(chiller_run, 120),
