@@ -111,7 +111,7 @@ def learner_for(linear, changes, with_reward=True, rows=None):
     if settings.from_scratch:
         return published_learner(problem, model, reward, actor, (torch.ones(3), 0.0), settings)
     usual = Usual.on(held_out, model, model.filtered(reward, settings.rollout))
-    clone = clone_policy(actor, data, held_out, steps=20)
+    clone = clone_policy(actor, data, Rows(held_out.pack(), data.obs_dim), steps=20)
     return CandidateLearner(problem, model, reward, clone, usual, settings)
 
 

@@ -13,24 +13,35 @@ BEGUN = 0.3  # a response has begun when its slope reaches this share of its ste
 
 
 class Effects(NamedTuple):
-    slopes: Tensor  # (A, states): each response's steepest change per control step, with its sign
-    dead_steps: Tensor  # (A, states): the control steps before it begins
+    responses: Tensor  # (steps, A, states), to a step of one
 
     @staticmethod
     @torch.no_grad()
-    def of(problem: Problem, model: Model, states: list[int]) -> "Effects":
+    def of(problem: Problem, model: Model, states: list[int], length: int = STEPS) -> "Effects":
         """From logged rows, with each action's column raised and lowered, in standard units."""
         s, a, *_ = (x[:: 1 + len(x) // STARTS] for x in problem.held_out)
         steps = SIZE * torch.eye(a.shape[1], device=a.device)
         a = a + torch.stack([steps, -steps])[:, :, None]
         s, path = s.expand(*a.shape[:-1], -1).flatten(end_dim=-2), []
-        for _ in range(STEPS):
+        for _ in range(length):
             s = model.predict(s, a.flatten(end_dim=-2)).clamp(*(x[:-1] for x in model.bounds))
             up, down = s.view(*a.shape[:-1], -1)[..., states].median(dim=2).values
             path.append((up - down) / (2 * SIZE))
-        slopes = torch.stack(path).diff(dim=0, prepend=0 * path[0][None])
-        steepest = slopes.gather(0, slopes.abs().argmax(dim=0, keepdim=True))[0]
-        return Effects(steepest, (slopes * steepest >= BEGUN * steepest**2).int().argmax(dim=0))
+        return Effects(torch.stack(path))
+
+    @property
+    def changes(self) -> Tensor:
+        return self.responses.diff(dim=0, prepend=0 * self.responses[:1])
+
+    @property
+    def slopes(self) -> Tensor:
+        """Each response's steepest change per control step, with its sign: (A, states)."""
+        return self.changes.gather(0, self.changes.abs().argmax(dim=0, keepdim=True))[0]
+
+    @property
+    def dead_steps(self) -> Tensor:
+        """The control steps before each response begins: (A, states)."""
+        return (self.changes * self.slopes >= BEGUN * self.slopes**2).int().argmax(dim=0)
 
     @property
     def dead_time(self) -> int:

@@ -16,6 +16,7 @@ from morec.plant.drive import last_action
 from morec.plant.effects import Effects
 from morec.plant.laws import aims_of
 from morec.plant.loop import Loop
+from morec.plant.margins import margins, warnings
 from morec.plant.objective import Objective
 from morec.plant.problem import PlantProblem
 from morec.plant.tables.spec import one_of
@@ -179,6 +180,11 @@ def judge_pid(run: Run, judge: Judge, entries: Sequence[str]) -> dict[str, Any]:
     losses = [-own(x.plain - x.wear) for x in (pid, ours)]
     as_good = losses[0] <= losses[1] + (AS_GOOD - 1) * abs(losses[1])
     figures = estimated_figures(run, judge.simulation, pid.episodes)
+    with repeatably(run, "margins"):
+        found = margins(
+            run, judge.simulation, lambda s: Pid(loops, gains), own(judge.logs.mean_return)
+        )
+    is_sound = supported(pid, judge.logs) and outcome(pid, judge.logs) != "worse"
     return {
         "gains": gains,
         "holds": {name: list(run.data.about.target)[loops.pairs[name][2]] for name in gains},
@@ -188,9 +194,8 @@ def judge_pid(run: Run, judge: Judge, entries: Sequence[str]) -> dict[str, Any]:
         "outcome": outcome(pid, judge.logs),
         **{f"estimated_{key}": x for key, x in figures.items()},
         "estimated_trip_rate": pid.episodes.trip_rate,
-        "recommended": as_good
-        and supported(pid, judge.logs)
-        and outcome(pid, judge.logs) != "worse",
+        **found,
+        "recommended": as_good and is_sound and not warnings(found),
     }
 
 
@@ -212,6 +217,8 @@ def pid_in_words(pid: dict[str, Any]) -> str:
         words.append("The logs do not support that figure.")
     elif pid["recommended"]:
         words.append("It is about as good as the learned controller, or better: use the PID.")
+    elif fragile := warnings(pid):
+        words += [*fragile, "So it is not recommended."]
     else:
         words.append("Counting wear too, it falls short of the delivered controller or the logs.")
     return " ".join(words)

@@ -5,21 +5,33 @@ from html import escape
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 
 from morec.judge.simulation import Simulation
+from morec.plant.effects import Effects
 from morec.plant.loop import Loop
-from morec.plant.margins import margins
+from morec.plant.margins import margins, warnings
 from morec.plant.pid import Loops, can_use_pid, gains_in_words, judge_pid
 from morec.plant.responses import BAND, RESPONSE_STEPS, WELL_IMITATED, Response, step_responses
-from morec.plant.tracking import LABELS, load_loop
+from morec.plant.tracking import LABELS, load_loop, wear_in_words
 from morec.report.elements import image, table
 from morec.report.page import Sections
-from morec.report.pictures import LOGGED, MOST_COLUMNS, NEW, grid_of, label_axes, legend
+from morec.report.pictures import (
+    LOGGED,
+    MOST_COLUMNS,
+    NEW,
+    grid_of,
+    label_axes,
+    legend,
+    shown_readings,
+)
 from morec.runs.folder import Run
 from morec.runs.parts import load_actor
 from morec.runs.system import System
 
+OPEN_LOOP_STEPS = 100
+NEGLIGIBLE = 0.05  # of the largest response of the same state
 ADVICE = {
     "better": "Try the learned controller under supervision.",
     "unclear": "Keep the present controller for now: the logs do not show that a change would pay.",
@@ -42,10 +54,11 @@ def sections(system: System, verdict: dict[str, Any], simulation: Simulation | N
             gains = [label, "", gains_in_words(pid["gains"]), fitted]
         if "margins" not in verdict:
             verdict = verdict | margins(run, simulation, load_actor(run), verdict["logged_return"])
-    figures = _side_by_side(verdict, pid, gains) + _trusted(verdict) + _margins(verdict)
-    pictures = []
+    figures = _side_by_side(verdict, pid, gains) + _trusted(verdict) + _meters(run)
+    figures += _margins("the delivered controller", verdict) + _margins("the tuned PID", pid or {})
+    pictures = list(_effects(run, simulation)) if loop and simulation else []
     if loop and simulation and run.data.about.target:
-        pictures = list(_responses(run, simulation, loop))
+        pictures += _responses(run, simulation, loop)
     return Sections(_headline(verdict, pid), figures, pictures)
 
 
@@ -64,7 +77,7 @@ def _headline(verdict: dict[str, Any], pid: dict[str, Any] | None) -> str:
         f"{value:.3g}."
         for name, value in own.get(f"estimated_{key}", {}).items()
     )
-    return " ".join([advice, *changes])
+    return " ".join([advice, *changes, *wear_in_words(verdict | own), *warnings(own)])
 
 
 def _side_by_side(verdict: dict[str, Any], pid: dict[str, Any] | None, gains: list[str]) -> str:
@@ -92,7 +105,14 @@ def _trusted(verdict: dict[str, Any]) -> str:
     return f"<p>The set points that the logs support: {'; '.join(ranges)}.</p>" * bool(ranges)
 
 
-def _margins(verdict: dict[str, Any]) -> str:
+def _meters(run: Run) -> str:
+    if not (run.has("meters") and (errors := run.info("meters"))):
+        return ""
+    rows = [(name, error, f"{fit:.0%}") for name, (error, fit) in errors.items()]
+    return table(("Predicted meter", "Root mean square error on the logs", "Fit"), rows)
+
+
+def _margins(controller: str, verdict: dict[str, Any]) -> str:
     if not (cases := verdict.get("margins")):
         return ""
     rows = [
@@ -106,11 +126,42 @@ def _margins(verdict: dict[str, Any]) -> str:
         for key in ("cycles_at_rest", "cycles_with_twice_the_dead_time")
     )
     return (
-        "<h2>Margins</h2>"
+        f"<h2>Margins of {controller}</h2>"
         + table(["With", *(case["name"] for case in cases)], rows)
-        + f"<p>The model's dead time is {verdict['dead_time_rows']} rows, counted as at least one "
-        f"control step. At rest, the controller {at_rest}. With twice the dead time, it {delayed}. "
+        + f"<p>Twice the dead time is a further delay of {verdict['dead_time_rows']} rows on every "
+        f"action. At rest, the controller {at_rest}. With twice the dead time, it {delayed}. "
         "Stages are not counted as cycling.</p>"
+    )
+
+
+def _effects(run: Run, judge: Simulation) -> Iterator[str]:
+    """The plant's own step responses, with no controller."""
+    units, shown, (unit, per_step) = run.units, shown_readings(run), time_unit(run)
+    standard = Effects.of(judge.problem, judge.trained_in, shown, OPEN_LOOP_STEPS).responses
+    low, span = units.action_low, units.action_high - units.action_low
+    across = units.actions(low + np.diag(span)) - units.actions(low)  # each action's whole range
+    own = across @ standard.double().numpy() * units.obs_scale[shown]
+    dead_steps, actions = (
+        Effects(torch.tensor(own)).dead_steps,
+        run.data.action_names[:MOST_COLUMNS],
+    )
+    is_seen = np.abs(own).max(axis=0) > NEGLIGIBLE * np.abs(own).max(axis=(0, 1))
+    own = np.concatenate([0 * own[:1], own]) / np.where(span > 0, span, 1)[:, None]
+    figure, grid = grid_of(len(shown), len(actions), sharex=True)
+    rows = []
+    for (j, i), axes in np.ndenumerate(grid):
+        state = run.data.reading_names[shown[j]]
+        axes.plot(per_step * np.arange(len(own)), own[:, i, j], color=NEW)
+        axes.set_title(f"{state} per unit of {actions[i]}", fontsize=10, parse_math=False)
+        grid[-1, i].set_xlabel(f"{unit} after the step")
+        dead_time = per_step * float(dead_steps[i, j]) if is_seen[i, j] else "hardly any effect"
+        rows.append((actions[i], state, float(own[-1, i, j]), dead_time))
+    yield "<h2>What each action does</h2>"
+    yield image(figure, "The model's step responses")
+    yield table(("Action", "State", "Gain", f"Dead time, in {unit}"), rows)
+    yield (
+        "<p>A gain is the model's response at the end of its picture, from typical logged rows. "
+        "A response that still rises there, as a level's does, has no gain.</p>"
     )
 
 

@@ -14,6 +14,7 @@ from morec.plant.problem import PlantProblem
 from morec.runs.folder import Run
 
 MOST_SPREAD = 1.5  # between the judges' estimates of an error
+MUCH_TRAVEL = 2.0  # times the logs'
 # Each figure's key and its label.
 LABELS = {
     "error": "Mean error of {}",
@@ -100,6 +101,15 @@ def in_words(ours: Figures, logged: Figures) -> str:
     )
 
 
+def wear_in_words(figures: dict[str, Any]) -> list[str]:
+    logged = figures.get("logged_travel", {})
+    return [
+        f"It moves {name} {travel / logged[name]:.1f} times as much as the logs do."
+        for name, travel in figures.get("estimated_travel", {}).items()
+        if travel > MUCH_TRAVEL * logged[name] > 0
+    ]
+
+
 def with_plant_figures(
     run: Run, figures: dict[str, Any], judge: Judge, trial: Trial
 ) -> dict[str, Any]:
@@ -110,7 +120,7 @@ def with_plant_figures(
     more: dict[str, Any] = {f"estimated_{key}": x for key, x in ours.items()}
     more |= {f"logged_{key}": x for key, x in logged.items()}
     if (objective := cast(PlantProblem, simulation.problem).objective) is None:
-        return figures | more
+        return figures | more | {"reason": " ".join(words + wear_in_words(more))}
     errors = _by_member(
         simulation, trial.episodes, objective.errors(trial.episodes.steps.s_next).abs()
     )
@@ -126,4 +136,6 @@ def with_plant_figures(
             else "most of its steps are unlike the logs"
         )
         words.append(f"The judge cannot tell how large the policy's error or cost will be: {why}.")
+    if wear := wear_in_words(more):
+        words += [*wear, "A higher --refine.travel-cost calms it."]
     return figures | more | {"reason": " ".join(words)}

@@ -79,7 +79,13 @@ def store(run: Run, data: Transitions) -> None:
         )
         with repeatably(run, "meters"):
             (meters := new_meters(run)).fit(s, a, metered, run.config.judge.clone_steps)
-        run.save("meters", arrays_of(meters))
+        errors = (meters(s, a).detach() - metered).square().mean(dim=0).sqrt()
+        fits = torch.column_stack([errors, 1 - errors / meters.values.std.clamp(min=1e-30)])
+        run.save(
+            "meters",
+            arrays_of(meters),
+            dict(zip(run.data.about.metered, fits.tolist(), strict=True)),
+        )
     if run.data.about.state:
         given = run.units.observations(data.observations[:TAPE_ROWS])[:, data.state_count :]
         starts = data.episode_starts[data.episode_starts < len(given)]

@@ -1,11 +1,17 @@
-"""Behaviour cloning: where the candidates start, and what is delivered if none beats it."""
+"""Behaviour cloning: where the candidates start, and what is delivered if none beats it.
 
+Logs often mix good and poor controllers, and a blend of them can be worse than either. So the
+clone is told how well each row's episode did, and then acts as it has seen the best ones do. Where
+episodes differ by luck alone, that tells it nothing about the actions, and it learns them all.
+"""
+
+import math
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from morec.data.transitions import Transitions
 from morec.data.units import Units
@@ -17,6 +23,7 @@ from morec.seeds import seeded
 
 BATCH_SIZE, LEARNING_RATE = 256, 6e-3
 LEAST_SPREAD = 0.05  # of half the action range: nearly deterministic logs still leave some room
+BEST_SHARE = 0.25  # of the rows, whose mean merit the clone aims at
 TRIAL_ROWS, TRIAL_HIDDEN, TRIAL_STEPS = 20_000, (64, 64), 400
 
 
@@ -24,34 +31,81 @@ class Clone(Actor):
     """An actor that only imitates."""
 
 
+class Informed(nn.Module):
+    """An actor whose first layer also reads how far an episode's merit lies above the mean."""
+
+    def __init__(self, actor: Actor) -> None:
+        super().__init__()
+        self.net = actor.gaussian.net
+        self.weight = nn.Parameter(torch.zeros_like(self.net.biases[0]))
+
+    def forward(self, s: Tensor, above: Tensor) -> Tensor:
+        (weight, bias), *rest = self.net.layers
+        x = torch.addmm(bias + above[:, None] * self.weight, s[:, : len(weight)], weight)
+        for weight, bias in rest:
+            x = torch.addmm(bias, x.relu(), weight)
+        return x.chunk(2, dim=-1)[0].tanh()
+
+    @torch.no_grad()
+    def aim_at(self, above: Tensor) -> None:
+        """From now on, the actor itself acts as for this merit."""
+        self.net.biases[0].add_(above * self.weight)
+
+
+def merits(returns: Tensor, poor: float) -> Tensor:
+    """Each row's episode's lead over a poor return, as a multiple of the mean lead."""
+    lead = (returns - poor).clamp(min=0)
+    return (lead / lead.mean() if lead.any() else torch.ones_like(lead)).float()
+
+
+def in_proportion(weights: Tensor) -> Tensor:
+    """As many positions as there are weights, each as often as its share of them."""
+    ends = (weights.double() / weights.double().mean()).cumsum(dim=0).round()
+    return torch.repeat_interleave(ends.diff(prepend=ends.new_zeros(1)).long())
+
+
 def clone_policy(
     actor: Actor,
     train: Rows,
-    held_out: Batch,
+    held_out: Rows,
     steps: int,
     unread: Sequence[int] = (),
     choices: Sequence[slice] = (),
+    merit: Tensor | None = None,
 ) -> Actor:
     """Fit the mode to the median logged action, and the noise to its held-out residual.
 
     Where noisy actions were clipped or squashed, their median is still what the controller meant,
     while their mean shrinks to the middle. The columns of `choices` do take the mean, which tells
-    how often each level was chosen. The clone ignores the `unread` columns of a state.
+    how often each level was chosen. The clone ignores the `unread` columns of a state. A row
+    counts by the square of its `merit`, which is given on the CPU for the rows' whole table.
     """
     discrete = torch.zeros(train.action_dim, dtype=torch.bool)
     for columns in choices:
         discrete[columns] = True
     first, ignored = actor.gaussian.net.weights[0].data, torch.tensor(unread, dtype=torch.long)
+    if merit is None:
+        merit = torch.ones(max(len(train.table), len(held_out.table)), device="cpu")
+    own, informed = merit[train.index.cpu()], Informed(actor)
+    rows = train.subset(in_proportion(own.square()).to(first.device))
+    above = (merit - 1).to(first.device)
 
-    def loss(s: Tensor, a: Tensor) -> Tensor:
-        error = actor.mode(s) - a
+    def next_batch() -> tuple[Tensor, Tensor, Tensor]:
+        s, a, *_ = rows[positions := rows.positions(BATCH_SIZE)]
+        return s, a, above[rows.index[positions]]
+
+    def loss(s: Tensor, a: Tensor, above: Tensor) -> Tensor:
+        error = informed(s, above) - a
         return torch.where(discrete, error.square(), error.abs()).mean()
 
     forget = partial(first.index_fill_, 0, ignored, 0)
-    fit(actor, loss, lambda: train.sample(BATCH_SIZE)[:2], steps, LEARNING_RATE, forget)
+    fit(informed, loss, next_batch, steps, LEARNING_RATE, forget)
     weight, bias = actor.requires_grad_(False).gaussian.net.layers[-1]
+    with torch.no_grad():
+        error = informed(held_out[:].s, above[held_out.index]) - held_out[:].a
+    informed.aim_at(own.topk(math.ceil(BEST_SHARE * len(own))).values.mean() - 1)
     weight[:, train.action_dim :] = 0
-    bias[:, train.action_dim :] = residual(actor, held_out).clamp(min=LEAST_SPREAD).log()
+    bias[:, train.action_dim :] = error.square().mean(dim=0).sqrt().clamp(min=LEAST_SPREAD).log()
     return actor
 
 
@@ -75,6 +129,6 @@ def exploration(data: Transitions, units: Units, steps: int = TRIAL_STEPS) -> fl
     with seeded(0), torch.enable_grad():
         train, held_out = Rows(Batch(s, a, unused, s, unused).pack(), s.shape[1]).split(len(s))
         clone = Clone(GaussianMLP(s.shape[1], TRIAL_HIDDEN, a.shape[1]))
-        clone_policy(clone, train, held_out[:], min(steps, TRIAL_STEPS), choices=units.choices)
+        clone_policy(clone, train, held_out, min(steps, TRIAL_STEPS), choices=units.choices)
     spread = residual(clone, held_out[:])[varied].sum() / varied.sum().clamp(min=1)
     return max(float(spread), LEAST_SPREAD)

@@ -13,7 +13,7 @@ from morec.runs.sample import held_out_stretches
 from morec.runs.stages import repeatably
 
 MOST_COLUMNS = 4
-FORECAST_STEPS = 60
+FORECAST_STEPS, EPISODE_STEPS = 60, 300
 NEW, LOGGED = "tab:blue", "0.35"
 CURVES = [
     ("dynamics", "holdout_rmse", "Model: held-out RMSE"),
@@ -41,7 +41,7 @@ def label_axes(axes: Any, name: str) -> None:
     axes.set_ylabel(name if len(name) <= 22 else name[:21] + "…", parse_math=False)
 
 
-def _shown_readings(run: Run) -> list[int]:
+def shown_readings(run: Run) -> list[int]:
     """The targets first."""
     names, target = run.data.reading_names, run.data.about.target
     seen = (i for i in range(run.data.state_count) if i not in run.units.hidden)
@@ -49,7 +49,7 @@ def _shown_readings(run: Run) -> list[int]:
 
 
 def predictions(run: Run) -> Figure:
-    model, names, shown = parts.load_model(run), run.data.reading_names, _shown_readings(run)
+    model, names, shown = parts.load_model(run), run.data.reading_names, shown_readings(run)
     stretches, step = held_out_stretches(run)[:2], run.config.logs.step
     figure, grid = grid_of(len(shown), len(stretches), sharex="col")
     for column, stretch in zip(grid.T, stretches, strict=True):
@@ -90,22 +90,24 @@ def learning_curves(run: Run) -> Figure:
 
 def policy_beside_behaviour(run: Run, judge: Simulation) -> Figure:
     """Both controllers in a judging member, from one logged start."""
-    names, actions = run.data.reading_names, run.data.action_names
-    shown = _shown_readings(run)
-    units = run.units
-    target = run.data.about.target
-    figure, grid = grid_of(len(shown) + len(actions[:MOST_COLUMNS]), 1, sharex=True)
+    names, actions, units = run.data.reading_names, run.data.action_names, run.units
+    target, clock = run.data.about.target, list(run.data.about.clock)
+    context = [i for i in map(names.index, run.data.about.context) if i not in clock]
+    shown = shown_readings(run) + context[:MOST_COLUMNS]
+    labels = [names[i] for i in shown] + ["hour of the day"] * bool(clock) + actions[:MOST_COLUMNS]
+    figure, grid = grid_of(len(labels), 1, sharex=True)
     with repeatably(run, "picture"):
         episodes = judge.run([parts.load_clone(run), parts.load_actor(run)])
     styles = ("clone of the logs", LOGGED, 2.4), ("delivered policy", NEW, 1.4)
     for (label, colour, width), (steps, alive) in zip(styles, episodes, strict=True):
-        s, a, *_ = (column[alive[:, 0] > 0.5, 0] for column in steps)
-        readings = units.own_observations(s[:, : len(names)].numpy())[:, shown]
-        series = np.column_stack([readings, units.own_actions(a.numpy())])
+        s, a, *_ = (column[alive[:, 0] > 0.5, 0][:EPISODE_STEPS] for column in steps)
+        readings = units.own_observations(s[:, : len(names)].numpy())
+        hours = [np.arctan2(*readings[:, clock].T) * 12 / np.pi % 24] if clock else []
+        series = np.column_stack([readings[:, shown], *hours, units.own_actions(a.numpy())])
         rows = np.arange(len(s)) * run.config.logs.step
         for axes, values in zip(grid[:, 0], series.T, strict=False):
             axes.plot(rows, values, color=colour, lw=width, label=label)
-    for axes, name in zip(grid[:, 0], [names[i] for i in shown] + actions, strict=False):
+    for axes, name in zip(grid[:, 0], labels, strict=True):
         label_axes(axes, name)
         if name in target and not isinstance(target[name], str):
             axes.axhline(target[name], color="tab:red", ls="--", lw=1, zorder=1, label="target")

@@ -100,7 +100,7 @@ def load_candidates(run: Run) -> list[Actor]:
     return [_actor(run, arrays) for arrays in candidate_arrays(run)]
 
 
-def fit_clone(run: Run, train: Rows, held_out: Rows) -> Actor:
+def fit_clone(run: Run, train: Rows, held_out: Rows, merit: Tensor | None = None) -> Actor:
     """A clone that read past actions would copy the logs' integral, and ours would be a second."""
     config, layout = run.config, layout_of(run)._replace(history=run.config.logs.history)
     clone = new_actor(run, is_clone=True)
@@ -110,7 +110,7 @@ def fit_clone(run: Run, train: Rows, held_out: Rows) -> Actor:
     past = np.reshape(np.array(layout.past_actions, int), (-1, layout.action_dim))
     continuous = ~run.units.discrete @ run.units.spread > 0
     unread = past[:, continuous].ravel().tolist() if config.logs.integral else []
-    return clone_policy(clone, train, held_out[:], steps, unread, choices)
+    return clone_policy(clone, train, held_out, steps, unread, choices, merit)
 
 
 def load_clone(run: Run) -> Actor:

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from morec.data.roles import jump_rates
 from morec.data.transitions import Transitions
@@ -24,15 +25,6 @@ BLOCKS, POOR_STRETCH = 8, 30
 
 
 @dataclass(frozen=True)
-class Split:
-    everything: Rows
-    train: Rows  # this and held_out have true next states
-    held_out: Rows
-    logged_row: np.ndarray  # where each row of `everything` starts in the data
-    sample: np.ndarray  # the rows of `everything` that the run keeps
-
-
-@dataclass(frozen=True)
 class Episodes:
     """How long an episode may last, and what the logged behaviour earns in one."""
 
@@ -42,6 +34,17 @@ class Episodes:
     jump_rates: list[float]  # of the held columns, per row
     ended: float = 0.0  # the share of episodes that end before their time
     poor_reward: float | None = None  # the mean standard reward of a very poor stretch
+
+
+@dataclass(frozen=True)
+class Split:
+    everything: Rows
+    train: Rows  # this and held_out have true next states
+    held_out: Rows
+    logged_row: np.ndarray  # where each row of `everything` starts in the data
+    sample: np.ndarray  # the rows of `everything` that the run keeps
+    episodes: Episodes
+    returns: Tensor  # on the CPU, of the episode that each row of `everything` lies in
 
 
 def layout_of(run: Run) -> Layout:
@@ -70,7 +73,9 @@ def split_data(run: Run, data: Transitions, device: str = "cpu") -> Split:
         longest = STRETCH_ROWS * config.logs.step
         train, held_out = usable.split_stretches(config.dynamics.holdout, longest)
         sample = torch.randperm(len(table))[:SAMPLE_ROWS].numpy()
-    return Split(everything, train, held_out, first, sample)
+    episodes, returns = episodes_of(run, data)
+    of_rows = np.repeat(returns, data.episode_lengths)[first]
+    return Split(everything, train, held_out, first, sample, episodes, torch.from_numpy(of_rows))
 
 
 def _unusual_ends(data: Transitions) -> np.ndarray:
@@ -82,7 +87,8 @@ def _unusual_ends(data: Transitions) -> np.ndarray:
     return data.terminals & ((last < ordinary.min() - room) | (last > ordinary.max() + room)).any()
 
 
-def episodes_of(run: Run, data: Transitions) -> Episodes:
+def episodes_of(run: Run, data: Transitions) -> tuple[Episodes, np.ndarray]:
+    """Also each episode's return. One that was cut short is taken to have gone on as usual."""
     step, lengths = run.config.logs.step, data.episode_lengths
     ended = data.terminals[data.episode_starts + lengths - 1]
     rows = int(data.typical_length)
@@ -105,7 +111,8 @@ def episodes_of(run: Run, data: Transitions) -> Episodes:
     )
     rates = jump_rates(data, run.units).tolist()
     share = float(ended.sum() / shares.sum())
-    return Episodes(rows, float(mean), float(error), rates, share, _poor_reward(run, data))
+    episodes = Episodes(rows, float(mean), float(error), rates, share, _poor_reward(run, data))
+    return episodes, mean + (returns - mean * shares) / np.maximum(1, shares)
 
 
 def _poor_reward(run: Run, data: Transitions) -> float:
@@ -117,7 +124,7 @@ def _poor_reward(run: Run, data: Transitions) -> float:
 
 
 def save_sample(run: Run, data: Transitions, split: Split) -> None:
-    episodes, table = episodes_of(run, data), split.everything.table
+    episodes, table = split.episodes, split.everything.table
     episode = np.searchsorted(data.episode_starts, split.logged_row, side="right") - 1
     # A long episode starts anew whenever the judge's horizon is over. A scrap of one is no start.
     first = np.flatnonzero(np.diff(episode, prepend=-1))
@@ -141,7 +148,7 @@ def save_sample(run: Run, data: Transitions, split: Split) -> None:
     run.save("sample", arrays | position, asdict(episodes))
 
 
-def on_device(values: np.ndarray, device: torch.device) -> torch.Tensor:
+def on_device(values: np.ndarray, device: torch.device) -> Tensor:
     """Rounded before it reaches the device, since Apple's has no float64."""
     return torch.tensor(np.asarray(values, np.float32), device=device)
 

@@ -55,6 +55,15 @@ def in_own_units(run: Run) -> Callable[[float], float]:
     return lambda total: float(total * scale + shift)
 
 
+def poor_rewards(run: Run) -> PoorRewards:
+    ending = Evidence(run.data.transitions, run.data.terminals).ending
+    poor, for_long = (
+        PoorRewards.of(load_sample(run, "rows")[:], ending),
+        load_episodes(run).poor_reward,
+    )
+    return poor if for_long is None else poor._replace(per_step=for_long)
+
+
 class System:
     def __init__(self, run: Run) -> None:
         self.run = run
@@ -102,14 +111,11 @@ class System:
         with repeatably(run, "verdict"):
             simulation, clone = self.simulation(), parts.load_clone(run)
             episodes, (scale, shift) = load_episodes(run), _scale_and_shift(run)
-            poor = PoorRewards.of(simulation.problem.data[:], simulation.problem.ending)
-            if episodes.poor_reward is not None:
-                poor = poor._replace(per_step=episodes.poor_reward)
             spread = float(log_spread(clone).exp().mean())
             logs = Logs(
                 (episodes.mean_return - shift) / scale,
                 episodes.standard_error / scale,
-                poor,
+                poor_rewards(run),
                 [stretch.batch for stretch in held_out_stretches(run)],
                 self._doubts(simulation.problem, clone),
                 Evidence(run.data.transitions, spread=spread).odds_of_keeping,

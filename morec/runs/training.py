@@ -17,7 +17,7 @@ from morec.paper import mobile
 from morec.paper.buffer import Rows
 from morec.paper.reward import RewardLearner
 from morec.process import beside
-from morec.recipe.clone import residual
+from morec.recipe.clone import merits, residual
 from morec.recipe.fitting import model_learner
 from morec.recipe.model import Model
 from morec.recipe.problem import Problem
@@ -27,9 +27,9 @@ from morec.recipe.reward import ResidualLearner
 from morec.recipe.soft_stop import Usual
 from morec.recipe.terminals import learn_termination
 from morec.runs import carry_on, minutes, parts
-from morec.runs.sample import Split, layout_of
+from morec.runs.sample import Split, horizon_of, layout_of
 from morec.runs.stages import Stages, arrays_of
-from morec.runs.system import System
+from morec.runs.system import System, in_own_units, poor_rewards
 
 MOST_TERMINAL_ROWS = 20_000
 
@@ -105,10 +105,14 @@ class Training:
         self.stages.learn("reward", learner)
 
     def fit_clone(self) -> None:
-        if not self.run.has("clone"):
+        run, split = self.run, self.split
+        if not run.has("clone"):
+            poor = in_own_units(run)(poor_rewards(run).over(horizon_of(run)))
             with self.stages.making("clone"):
-                clone = parts.fit_clone(self.run, self.split.train, self.split.held_out)
-            self.run.save("clone", arrays_of(clone))
+                clone = parts.fit_clone(
+                    run, split.train, split.held_out, merits(split.returns, poor)
+                )
+            run.save("clone", arrays_of(clone))
 
     def fit_termination(self, name: str = "termination", load: Any = parts.load_model) -> None:
         if self.system.learns_ends and not self.run.has(name):

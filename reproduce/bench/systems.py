@@ -1,4 +1,4 @@
-"""The bench's twenty data sets, each with its true system, its scale and some policies."""
+"""The bench's data sets, each with its true system, its scale and some policies."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -16,18 +16,18 @@ from morec.envs import make_gym_env
 from morec.example import building
 from morec.tasks import TASKS
 from reproduce import stand_ins
+from reproduce.bench import generated
+from reproduce.bench.generated import Act, Array
 from reproduce.plant import control
 from reproduce.plant.loops import LOOPS
 from reproduce.shared import benchmarks, sweep
 
-Array = np.ndarray
-Act = Callable[[Array], Array]  # readings (N, S) -> actions (N, A)
 Start = Callable[..., Act]  # a fresh controller, which may be told the action now applied
-RECORDED_ROWS, FIRST_SEED = 20_000, 1_000_000
-# Chosen before any experiment. Nothing was tuned on them.
+RECORDED_ROWS, JOINED_ROWS, FIRST_SEED = 20_000, 5000, 1_000_000
+# The beginnings of the names of the sets on which nothing was tuned.
 SET_ASIDE = (
-    "walker2d-medium-v2", "halfcheetah-medium-replay-v2", "RandomFrictionHopper",
-    "hopper-expert-v2", "InvertedDoublePendulum-v5", "Walker2d-v3-L", "dryer",
+    "walker2d-medium-v2", "halfcheetah-medium-replay", "RandomFrictionHopper", "hopper-expert",
+    "MountainCar", "InvertedPendulum", "Swimmer", "Walker2d-v3-L", "dryer",
 )  # fmt: skip
 
 
@@ -109,50 +109,27 @@ def _stand_in(name: str) -> System:
     return _robot("large", name, load)
 
 
-def _swing_up(x: Array) -> Array:
-    """Pumps energy until the pendulum is near the top, and then balances it."""
-    angle, speed = np.arctan2(x[:, 1:2], x[:, :1]), x[:, 2:]
-    energy = speed**2 / 30 + x[:, :1] - 1
-    return np.where(x[:, :1] > 0.9, -10 * angle - 2 * speed, -20 * energy * np.sign(speed))
-
-
-def _land(x: Array) -> Array:
-    from gymnasium.envs.box2d.lunar_lander import LunarLander, heuristic
-
-    lander = cache(LunarLander)(continuous=True)
-    return np.array([heuristic(lander, row) for row in x])
-
-
-def record(
-    env_id: str, act: Callable[[Array, np.random.Generator, Any], Any], rows: int, seed: int = 0
-) -> dict[str, Array]:
-    """`act` takes a reading, a generator and the action space."""
-    env, rng, steps = make_gym_env(env_id), np.random.default_rng(seed), []
-    now, _ = env.reset(seed=seed)
-    for _ in range(rows):
-        following, reward, ended, cut, _ = env.step(action := act(now, rng, env.action_space))
-        steps.append((now, action, reward, following, ended, cut and not ended))
-        now = env.reset()[0] if ended or cut else following
-    names = "observations", "actions", "rewards", "next_observations", "terminals", "timeouts"
-    return dict(zip(names, map(np.array, zip(*steps, strict=True)), strict=True))
-
-
-def _gym(env_id: str, reference: tuple[float, float], rule: Act | None, noisy: bool) -> System:
-    """Its logs are of random actions, or if `noisy` of the rule plus noise of spread 1."""
-
-    def act(now: Array, rng: np.random.Generator, space: Any) -> Array:
-        action = rng.uniform(space.low, space.high)
-        if rule and noisy:
-            action = rule(now[None])[0] + rng.normal(size=space.shape)
-        return np.clip(action, space.low, space.high).astype(space.dtype)
+def _joined(robot: str) -> System:
+    """Two controllers' logs: the first rows of the robot's medium sample, then of its expert."""
 
     def load(samples: Path, recorded: Path) -> morec.Transitions:
-        if not (path := recorded / f"{env_id}.npz").exists():
-            write_arrays(path, record(env_id, act, RECORDED_ROWS))
+        parts = [SYSTEMS[f"{robot}-{x}-v2"].load(samples, recorded) for x in ("medium", "expert")]
+        names = "observations", "actions", "rewards", "next_observations", "terminals"
+        arrays = {x: np.concatenate([getattr(y, x)[:JOINED_ROWS] for y in parts]) for x in names}
+        ends = np.concatenate([np.append(x.episode_ends[: JOINED_ROWS - 1], True) for x in parts])
+        return morec.load_dataset(arrays | {"timeouts": ends & ~arrays["terminals"]}, "none")
+
+    return _robot("joined", f"{robot}-medium-v2", load)
+
+
+def _generated(env_id: str, logger: str) -> System:
+    def load(samples: Path, recorded: Path) -> morec.Transitions:
+        if not (path := recorded / f"{env_id}-{logger}.npz").exists():
+            write_arrays(path, generated.record(env_id, logger, RECORDED_ROWS))
         return morec.load_dataset(path, "none")
 
-    truth = side_by_side(partial(make_gym_env, env_id), 50)
-    return System("gymnasium", load, truth, reference, lambda _: {"rule": rule} if rule else {})
+    kind, truth = generated.KINDS[env_id], side_by_side(partial(make_gym_env, env_id), 50)
+    return System("generated", load, truth, kind.reference, lambda _: {"rule": kind.rule})
 
 
 def _building() -> System:
@@ -206,9 +183,8 @@ SYSTEMS = {
     },
     **{name: _neorl2(name) for name in benchmarks.NEORL2},
     **{f"{x}-expert-v2": _sample("expert", f"{x}-expert-v2") for x in _ROBOTS},
-    "Pendulum-v1": _gym("Pendulum-v1", (-1230, -140), _swing_up, False),
-    "LunarLanderContinuous-v3": _gym("LunarLanderContinuous-v3", (-210, 280), _land, True),
-    "InvertedDoublePendulum-v5": _gym("InvertedDoublePendulum-v5", (48, 1000), None, False),
+    **{f"{x}-joined": _joined(x) for x in _ROBOTS},
+    **{f"{x}-{y}": _generated(x, y) for x in generated.KINDS for y in generated.LOGGERS},
     **{name: _stand_in(name) for name in ("HalfCheetah-v3-M", "HalfCheetah-v3-H", "Walker2d-v3-L")},
     "building": _building(),
     "dryer": _loop("dryer", (-10_000, -2500)),  # a valve that stays put, and the tuned PI

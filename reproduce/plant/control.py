@@ -17,6 +17,7 @@ from morec.plant.exported import OnnxPolicy
 from morec.plant.pid import judge_pid
 from morec.scoring.tables import Table
 from reproduce.plant.loops import LOOPS, Loop, Start
+from reproduce.plant.mpc import tuned_mpc
 from reproduce.plant.tuning import linear_twin, mean_errors, tuned_gains
 from reproduce.shared.common import bench_parser, measurements, run_script
 from reproduce.shared.printing import FORMATS
@@ -107,7 +108,7 @@ def measure(name: str, seed: int, args: argparse.Namespace) -> dict[str, Any]:
     export(run, folder / "policy.onnx", force=True)  # whatever its verdict
     start = OnnxPolicy(folder / "policy.onnx").controller
     # The engineer knows the trip's limit too, and tunes to keep clear of it.
-    engineers = tuned_gains(linear_twin(loop, data))
+    engineers = tuned_gains(twin := linear_twin(loop, data))
     return {
         "plant": name,
         "rows": len(data),
@@ -116,6 +117,7 @@ def measure(name: str, seed: int, args: argparse.Namespace) -> dict[str, Any]:
         "morec": tested(loop, start) | {"offset": steady_offset(loop, start)},
         "morec_at_logged_levels": tested(loop, start, as_logged=True),
         "engineer": tested(loop, loop.pi(engineers)),
+        "mpc": tested(loop, tuned_mpc(twin)),
         **references(name),
         **({"pids": estimated_pids(name, run)} if len(loop.actions) == 1 else {}),
         "result": {
@@ -142,13 +144,15 @@ def tables(records: Sequence[dict[str, Any]]) -> list[Table]:
         def each(kind: str, key: str, own: list[Any] = own) -> list[float]:
             return [record[kind][key] for record in own]
 
-        errors = [np.mean(each(kind, "error")) for kind in ("logged", "tuned", "engineer", "morec")]
+        errors = [
+            np.mean(each(kind, "error")) for kind in ("logged", "tuned", "engineer", "mpc", "morec")
+        ]
         gaps = ", ".join(f"{gap_closed(record):.0%}" for record in own)
         ratios = ", ".join(_estimate_over_truth(record, "morec_at_logged_levels") for record in own)
         pids = [x["estimated"] / x["true"] for record in own for x in record.get("pids", ())]
         close = f"{sum(1 / 1.3 <= x <= 1.3 for x in pids)} of {len(pids)}" * bool(pids)
         scores.append([name, *(f"{error:.3g}" for error in errors), gaps, ratios, close])
-        travel = [np.mean(each(kind, "travel")) for kind in ("logged", "tuned", "morec")]
+        travel = [np.mean(each(kind, "travel")) for kind in ("logged", "tuned", "mpc", "morec")]
         noise = np.hypot(loop.noise, loop.resolution / 12**0.5)
         checks.append([
             name,
@@ -158,10 +162,10 @@ def tables(records: Sequence[dict[str, Any]]) -> list[Table]:
             f"{np.mean(each('logged', 'trips')):.0%}, {max(each('morec', 'trips')):.0%}",
             f"{max(record['seconds'] for record in own):.0f}",
         ])  # fmt: skip
-    first = ["logged PI", "tuned PI", "engineer's PI", "MOREC", "gap closed", "estimate ÷ truth"]
-    first += ["PIDs estimated within a factor of 1.3"]
+    first = ["logged PI", "tuned PI", "engineer's PI", "linear MPC", "MOREC", "gap closed"]
+    first += ["estimate ÷ truth", "PIDs estimated within a factor of 1.3"]
     second = [
-        "travel: logged, tuned, MOREC",
+        "travel: logged, tuned, MPC, MOREC",
         "largest move",
         "offset; noise",
         "trips: logged, MOREC",

@@ -1,4 +1,4 @@
-"""Four plants that ask for more than a set point: a cost, a band, stages, or a changed plant."""
+"""Plants that ask for more than a set point: a cost, a band, stages, or a changed plant."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.optimize import differential_evolution
 
 from morec.example import building
+from reproduce.plant import battery
 from reproduce.plant.loops import Array, Controller, Start
 
 Figures = dict[str, float]
@@ -284,6 +285,15 @@ DUTIES = {
         {},
         _building_tested,
         {"logged": lambda _: building.occupants(1), "a schedule": _schedule},
+    ),
+    "battery": Duty(
+        battery.logs,
+        {"state": "charge", "context": ["sun", "load", "price"], "action": "kW",
+         "band": {"charge": battery.BAND}, "cost": f"price*bought-{battery.FEED_IN}*sold"},
+        {"logs.action_low": (-battery.MOST_KW,), "logs.action_high": (battery.MOST_KW,)},
+        battery.tested,
+        {"logged": battery.site_controller(1),
+         "linear MPC": lambda x: battery.planner(battery.logs(0))(x)},
     ),
     "tower": Duty(
         _tower_logs,

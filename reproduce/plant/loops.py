@@ -191,6 +191,21 @@ def _blender(hidden: Array, valves: Array, supply: Array) -> Array:
     return np.column_stack([temperature + heat / (level + 5), np.maximum(following, 0)])
 
 
+def _column(hidden: Array, flows: Array, feed: Array) -> Array:
+    """Wood and Berry's (1973) still, in minutes: two purities, four lags, and seven past flows."""
+    sent = np.concatenate([flows[:, None] - 50, hidden[:, 6:].reshape(len(hidden), -1, 2)], axis=1)
+    arrived = sent[:, [1, 3, 7, 3], [0, 1, 0, 1]] * [0.128, -0.189, 0.066, -0.194]
+    lags = hidden[:, 2:6] + (arrived - hidden[:, 2:6]) / [16.7, 21, 10.9, 14.4]
+    purities = lags.reshape(-1, 2, 2).sum(axis=2) + [90, 10] + feed[:, None] * [0.4, 0.5]
+    return np.column_stack([purities, lags, sent[:, :-1].reshape(len(hidden), -1)])
+
+
+def _neutraliser(hidden: Array, valve: Array, acid: Array) -> Array:
+    """The pH, the excess of base, and the flow on its way. From pH 7 to 9 the gain falls 7-fold."""
+    excess = hidden[:, 1] + ((hidden[:, -1] - 35) / 4 - acid - hidden[:, 1]) / 10
+    return np.column_stack([7 + 0.75 * np.arcsinh(excess), excess, valve, hidden[:, 2:-1]])
+
+
 def _outside(package: str) -> Any:
     try:
         return __import__(package, fromlist=["_"])
@@ -233,6 +248,15 @@ LOOPS = {
     "blender": Loop(  # two strongly coupled inputs
         ("temperature", "level"), ("hot", "cold"), ((35, 50), (35, 65)), (0, 100), 15, (42.5, 50),
         _blender, (72, 1.5, 300), 0.05, 0.01, (1.0, 0, 0, 0.8, 0.04, 0, 0, 0.03), dwell=150,
+    ),
+    "column": Loop(  # coupled, with four dead times and noisy sensors
+        ("top", "bottom"), ("reflux", "steam"), ((89.3, 90.7), (9.3, 10.7)), (0, 100), 15,
+        (90, 10, *[0] * 18), _column, (0, 0.3, 200), 0.05, 0.01, (15, 0, 0, -4, 1, 0, 0, -0.2),
+        dwell=150,
+    ),
+    "neutraliser": Loop(  # a gain that changes severalfold
+        ("pH",), ("base",), ((6.5, 9),), (0, 100), 15, (7.75, 1.2, 40, 40), _neutraliser,
+        (0, 0.3, 300), 0.02, 0.01, (2, 0.25),
     ),
     "tclab": Loop(  # two heaters that warm each other, and a coarse sensor
         ("T1", "T2"), ("Q1", "Q2"), ((38, 58), (32, 42)), (0, 100), 20, (48, 37, 48, 37), _tclab,

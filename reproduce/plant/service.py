@@ -1,4 +1,4 @@
-"""Costs, bands and stages in four true plants, and drift and the exported C on one."""
+"""Costs, bands and stages in true plants, and drift and the exported C on one."""
 
 import argparse
 import ctypes

@@ -268,7 +268,7 @@ def test_the_clone_recovers_a_controller_from_its_clipped_noisy_actions():
     s = torch.rand(4000, 1) * 2 - 1
     a = (0.8 * s + torch.randn(4000, 1)).clamp(-1, 1)
     rows = Rows(Batch(s, a, s[:, 0], s, 0 * s[:, 0]).pack(), 1)
-    clone = clone_policy(Actor(GaussianMLP(1, (16,), 1)), rows, rows[:], steps=300)
+    clone = clone_policy(Actor(GaussianMLP(1, (16,), 1)), rows, rows, steps=300)
     slopes = [float((x * s).sum() / s.square().sum()) for x in (a, clone.mode(s))]
     assert slopes[0] < 0.6 and slopes[1] == pytest.approx(0.8, abs=0.08)
 
@@ -282,7 +282,7 @@ def test_one_long_episode_has_a_standard_error(tiny_run):
         600,
     )
     logs = walk | {key: np.tile(walk[key], 2) for key in walk if walk[key].ndim == 2}
-    assert sample.episodes_of(tiny_run, morec.load_dataset(logs)).standard_error > 10
+    assert sample.episodes_of(tiny_run, morec.load_dataset(logs))[0].standard_error > 10
 
 
 @pytest.mark.parametrize("rests", [False, True])
@@ -352,7 +352,7 @@ def test_set_points_are_held_and_growing_columns_hidden(tmp_path):
 def test_the_logs_return_pools_scraps_of_episodes(tiny_run):
     logs = point_mass() | {"rewards": np.ones(600)}
     logs["timeouts"][[1, 2, 25]] = True
-    assert sample.episodes_of(tiny_run, morec.load_dataset(logs)).mean_return == pytest.approx(
+    assert sample.episodes_of(tiny_run, morec.load_dataset(logs))[0].mean_return == pytest.approx(
         STEPS
     )
 

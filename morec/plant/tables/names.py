@@ -32,6 +32,8 @@ CONTEXT_WORDS = re.compile(
     r"outside|outdoor|ambient|aussen|weather|solar|occup|disturb|radiation|"
     r"irradi|^sun|price|tariff|^wind$|^ext$|^amb$"
 )
+# These come from outside unless an action moves them. PV is sunshine, or a process value.
+LOAD_WORDS = re.compile(r"^pv$|load|demand|feed|inflow|consum")
 
 
 def says(pattern: re.Pattern[str], name: str) -> bool:

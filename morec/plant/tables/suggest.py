@@ -96,9 +96,9 @@ def _roles(signals: pd.DataFrame, spec: TableSpec) -> TableSpec:
         : max(2, min(len(useful), MOST_SIGNALS))
     ]
     drives = _drives(rows[usable])
-    score = _action_scores(rows[usable], drives, filled / filled.max())
     context = [name for name in usable if says(names.CONTEXT_WORDS, name)]
     points = [name for name in usable if says(names.SET_POINT_WORDS, name)]
+    score = _action_scores(rows[usable], drives, filled / filled.max(), points)
     main = [name for name in usable if name not in context + points]
     if points and not any(score[name] > LIKELY_ACTION for name in main):
         main, points = main + points, []  # a thermostat's set point is all that anyone sets
@@ -117,6 +117,8 @@ def _roles(signals: pd.DataFrame, spec: TableSpec) -> TableSpec:
     moved = drives.loc[actions, states].max()
     clear = [name for name in states if moved[name] >= moved.max() / 10]
     first = next((name for name in clear if says(names.STATE_WORDS, name)), (clear or states)[0])
+    loads = [x for x in states if x not in (first, *clear) and says(names.LOAD_WORDS, x)]
+    states, context = [name for name in states if name not in loads], loads + context
     aims = _followed(rows, states, [name for name in points if name not in main and dense[name]])
     aims = aims or (f"{first}={signals[first].median():.5g}",)
     target = spec.target or (() if spec.reward else aims)
@@ -158,9 +160,14 @@ def _drives(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(drives, rows.columns, rows.columns)
 
 
-def _action_scores(rows: pd.DataFrame, drives: pd.DataFrame, filled: pd.Series) -> dict[str, float]:
-    """An action drives the next change of others, stays put for whiles, and rests at its limits."""
-    scores = {}
+def _action_scores(
+    rows: pd.DataFrame, drives: pd.DataFrame, filled: pd.Series, points: list[str]
+) -> dict[str, float]:
+    """An action drives the next change of others, stays put for whiles, and rests at its limits.
+
+    A controller's output also jumps in the very row in which one of the set `points` does.
+    """
+    scores, together = {}, rows.diff().corr().abs().fillna(0)
     for name in rows:
         column = rows[name]
         still = (column.diff() == 0).mean()
@@ -172,6 +179,7 @@ def _action_scores(rows: pd.DataFrame, drives: pd.DataFrame, filled: pd.Series) 
             np.tanh(drives.loc[name].max() - drives[name].max())
             + still * (0.2 if coarse else 1)
             + min(2 * at_limits, 0.5)
+            + 3 * max((together.at[name, x] for x in points if name not in points), default=0)
         )
         words = says(names.ACTION_WORDS, name) - says(names.STATE_WORDS, name)
         scores[name] = float(behaviour + 0.9 * words + (filled[name] < 0.5) * 0.2)
