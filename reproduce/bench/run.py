@@ -102,7 +102,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         (name, seed)
         for seed in args.seeds
         for name in args.sets
-        if SYSTEMS[name].group != "large" or seed == args.seeds[0]
+        if SYSTEMS[name].group in ("real", "joined") or seed == args.seeds[0]
     ]
     records = measurements(cases, measure, args, again=args.rejudge)
     print(*map(FORMATS["markdown"], tables(records)), sep="\n\n")

@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from morec.recipe.rule import CANDIDATES
 from morec.scoring.tables import Table
 from morec.tasks import normalised_score
 from reproduce.bench.systems import SET_ASIDE, SYSTEMS
 
 
 class Scored:
-    """One run's record, in points."""
+    """One run's record, in points.
+
+    `fixed` is what a rule with no judge delivers: the clone, or one candidate, or the last if the
+    run has fewer.
+    """
 
     def __init__(self, record: dict[str, Any]) -> None:
         self.name, self.outcome, policies = record["set"], record["outcome"], record["policies"]
@@ -23,9 +28,9 @@ class Scored:
         )
         self.supported = np.array([x["supported"] for x in policies.values()])
         own = [name == "clone" or name.startswith("candidate") for name in policies]
+        self.fixed = self.true[own][[*range(sum(own)), *[-1] * CANDIDATES][: 1 + CANDIDATES]]
         self.clone, self.best = self.true[0], self.true[own].max()
         self.delivered = self.true[list(policies).index(record["delivered"])]
-        self.true_return = policies[record["delivered"]]["true"]
         self.logs = normalised_score(*reference, record["logged_return"])
         self.spearman = stats.spearmanr(self.low + self.high, self.true).statistic
 
@@ -39,18 +44,23 @@ def _mean(runs: Sequence[Scored], figure: Callable[[Scored], float]) -> float:
     return float(np.mean([np.mean([figure(run) for run in own]) for own in _by_set(runs)]))
 
 
-def _row(label: str, runs: Sequence[Scored]) -> list[str]:
-    logs, clone, best, delivered = (
-        f"{_mean(runs, lambda run, key=key: getattr(run, key)):z.1f}"  # type: ignore[misc]
-        for key in ("logs", "clone", "best", "delivered")
-    )
+def _row(label: str, runs: Sequence[Scored], fixed: int) -> list[str]:
+    figures: list[Callable[[Scored], float]] = [
+        lambda run: run.logs,
+        lambda run: run.clone,
+        lambda run: run.fixed[fixed],
+        lambda run: run.best,
+        lambda run: run.delivered,
+    ]
     each = ["", ""]
     if len(_by_set(runs)) == 1:
-        each = [
-            ", ".join(f"{x.true_return:z.0f}" for x in runs),
-            ", ".join(x.outcome for x in runs),
-        ]
-    return [label, logs, clone, best, delivered, *each, f"{_mean(runs, lambda x: x.spearman):z.2f}"]
+        each = [", ".join(f"{x.delivered:z.0f}" for x in runs), ", ".join(x.outcome for x in runs)]
+    return [label, *(f"{_mean(runs, figure):z.1f}" for figure in figures), *each]
+
+
+def _best_rule(runs: Sequence[Scored]) -> int:
+    """The candidate that would have done best on these runs, had it always been delivered."""
+    return max(range(1, 1 + CANDIDATES), key=lambda i: _mean(runs, lambda run: run.fixed[i]))
 
 
 def _checks(runs: Sequence[Scored]) -> dict[str, str]:
@@ -64,12 +74,14 @@ def _checks(runs: Sequence[Scored]) -> dict[str, str]:
         np.concatenate([getattr(run, key) for run in runs])
         for key in ("true", "low", "high", "supported")
     )
-    held, under = (low <= true) & (true <= high), [x.delivered < x.clone - 10 for x in runs]
+    held, under = (low <= true) & (true <= high), [x.delivered < x.clone - 15 for x in runs]
     holding = held[supported].sum() / max(1, supported.sum())
     width = f"{np.median((high - low)[supported]):.0f}" if supported.any() else ""
+    rule = max(_mean(runs, lambda x, i=i: x.fixed[i]) for i in (0, _best_rule(runs)))  # type: ignore[misc]
     return {
+        "points gained on the best fixed rule": f"{_mean(runs, lambda x: x.delivered) - rule:z.1f}",
         "points lost against the best": f"{_mean(runs, lambda x: x.best - x.delivered):.1f}",
-        "runs over 10 points under their clone": f"{sum(under)} of {len(runs)}",
+        "runs over 15 points under their clone": f"{sum(under)} of {len(runs)}",
         "Spearman of estimate and truth": f"{_mean(runs, lambda x: x.spearman):.2f}",
         "intervals that are supported": f"{supported.sum()} of {len(supported)}",
         "supported intervals that hold the truth": f"{holding:.0%}",
@@ -82,17 +94,19 @@ def _checks(runs: Sequence[Scored]) -> dict[str, str]:
 
 
 def tables(records: Sequence[dict[str, Any]]) -> list[Table]:
-    runs = [Scored(record) for record in records]
-    header = ["data", "logs", "clone", "best", "delivered", "its returns", "outcomes", "Spearman"]
-    rows = [_row(own[0].name + " †" * (own[0].name in SET_ASIDE), own) for own in _by_set(runs)]
-    for group in ("real", "expert"):
+    if not (runs := [Scored(record) for record in records]):
+        return []
+    fixed, aside = _best_rule(runs), [run for run in runs if run.name.startswith(SET_ASIDE)]
+    header = ["data", "logs", "clone", f"candidate {fixed}", "best", "delivered", "by seed"]
+    rows = [_row(own[0].name + " †" * (own[0] in aside), own, fixed) for own in _by_set(runs)]
+    for group in ("real", "expert", "joined", "generated"):
         if len(_by_set(own := [run for run in runs if SYSTEMS[run.name].group == group])) > 1:
-            rows.append(_row(f"mean of the {len(_by_set(own))} {group} sets", own))
+            rows.append(_row(f"mean of the {len(_by_set(own))} {group} sets", own, fixed))
     parts = {
         "all sets": runs,
-        "tuned on": [run for run in runs if run.name not in SET_ASIDE],
-        "set aside †": [run for run in runs if run.name in SET_ASIDE],
+        "tuned on": [run for run in runs if run not in aside],
+        "set aside †": aside,
     }
     columns = {label: _checks(own) for label, own in parts.items() if own}
-    checks = [[x, *(column[x] for column in columns.values())] for x in columns.get("all sets", ())]
-    return [[header, *rows], [["the judge", *columns], *checks]]
+    checks = [[x, *(column[x] for column in columns.values())] for x in columns["all sets"]]
+    return [[[*header, "outcomes"], *rows], [["the judge", *columns], *checks]]

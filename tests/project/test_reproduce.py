@@ -404,18 +404,18 @@ def test_the_bench_keeps_true_returns_so_that_judging_again_needs_no_simulator(
     tmp_path, monkeypatch, capsys
 ):
     monkeypatch.setattr(systems, "RECORDED_ROWS", 1000)
-    system = replace(systems.SYSTEMS["Pendulum-v1"], settings=SETTINGS)
+    system = replace(systems.SYSTEMS["Pendulum-v1-random"], settings=SETTINGS)
     system = replace(
         system, true_return=systems.side_by_side(lambda: gymnasium.make("Pendulum-v1"), 3)
     )
-    monkeypatch.setitem(systems.SYSTEMS, "Pendulum-v1", system)
-    arguments = ["--run", "--sets", "Pendulum-v1", "--seeds", "100", "--budget", "smoke"]
+    monkeypatch.setitem(systems.SYSTEMS, "Pendulum-v1-random", system)
+    arguments = ["--run", "--sets", "Pendulum-v1-random", "--seeds", "100", "--budget", "smoke"]
     arguments += [f"--{name}={tmp_path / name}" for name in ("results", "work")]
     bench.main(arguments)
     first, [file] = capsys.readouterr().out, (tmp_path / "results").iterdir()
     policies = json.loads(file.read_text())["policies"]
     assert policies["rule"]["true"] > -400 > policies["noisy clone"]["true"]
-    monkeypatch.setitem(systems.SYSTEMS, "Pendulum-v1", replace(system, true_return=None))
+    monkeypatch.setitem(systems.SYSTEMS, "Pendulum-v1-random", replace(system, true_return=None))
     bench.main([*arguments, "--rejudge"])
     assert capsys.readouterr().out == first
 
