@@ -23,11 +23,10 @@ from morec.seeds import seeded
 
 PATIENCE = 100.0  # steps at twice the usual disagreement, after which trust has fallen to 1/e
 OUTSIDE = 5.0  # a large step outside the logged range counts as so many of those
-MOST_MISSES = 2.0  # part of a miss is the clone's own fault, so it counts at most so many times
-SHARED_ERROR = 0.38  # of a return's lead over a poor one, if none of the model's error is noise
-# In standard deviations of the readings: a typical model's own error, and a disagreement that is
-# too small to matter even where it is unusual.
-TYPICAL_ERROR, HARMLESS = 0.055, 0.02
+# Errors that all models may share, if none of their error is noise: as a share of a policy's gain
+# on the clone, and of the clone's lead over a poor return per unit of held-out error.
+SHARED_ERROR, COMPOUNDING = 0.38, 5.5
+HARMLESS = 0.02  # a disagreement that is too small to matter, in the readings' standard deviations
 STRIDE = 5  # steps between two measurements of the disagreement
 AT_ONCE = 8  # policies, which bounds the memory
 
@@ -85,15 +84,12 @@ class Judge:
         self.step_error = abs(self.bias) + float(errors.std()) / max(1, len(errors) - 1) ** 0.5
         self.seed = int(torch.randint(2**31, ()))
         [imitation] = self._run([clone.sample])
-        # A judge that misses the logs' return with their own behaviour will miss others' too.
-        # A clone that loses all of the logs' lead over a poor return is itself to blame.
-        cloned, poor = imitation.mean_return, logs.poor.over(simulation.horizon)
-        kept = np.clip((cloned - poor) / max(logs.mean_return - poor, 1e-9), 0, 1)
-        error = max(relative_error(simulation.error), 1e-9)
+        self.cloned, error = imitation.mean_return, max(relative_error(simulation.error), 1e-9)
         self.ignorance = 1 - simulation.noise  # the plant's own noise is no fault of the model's
-        self.miss = (
-            float(kept) * abs(cloned - logs.mean_return) * error * self.ignorance / TYPICAL_ERROR
-        )
+        # Narrow logs teach a model that the system carries on whatever is done. So a return that
+        # the logs reached may hang on what the model misses, and a smaller gain shows nothing.
+        lead = max(self.cloned - logs.poor.over(simulation.horizon), 0.0)
+        self.resolution = COMPOUNDING * self.ignorance * error * lead
         self.allowed = max(simulation.usual, HARMLESS / error)
         self.behaviour = self._trial(imitation)
 
@@ -122,7 +118,6 @@ class Judge:
         distance = (distance * alive[::STRIDE]).sum(dim=0) / alive[::STRIDE].sum(dim=0)
         lost = (1 + distance**2) / (1 + distance**2 + self.logs.odds_of_keeping)
         loss = float((lost * at_risk(alive * r, alive * poor[:, None], trusted)).mean())
-        loss += self.miss * min(float(distance.mean().sqrt()), MOST_MISSES)
 
         returns = episodes.total(r).numpy()
         plain, members = float(returns.mean()), returns.reshape(-1, simulation.count).mean(axis=0)
@@ -130,7 +125,8 @@ class Judge:
             members.std() / max(1, len(members) - 1) ** 0.5,
             returns.std() / len(returns) ** 0.5,
             self.step_error * float(alive.sum(dim=0).mean()),
-            SHARED_ERROR * self.ignorance * abs(plain - float(poor[0])),
+            SHARED_ERROR * self.ignorance * abs(plain - self.cloned),
+            self.resolution,
         )
         width, unknown = float(np.linalg.norm(errors)), 1 - (alive * trusted).sum() / alive.sum()
         high = min(plain + width, max(plain, simulation.problem.best_reward * simulation.horizon))

@@ -3,18 +3,23 @@
 from collections.abc import Sequence
 from typing import Literal
 
-from morec.judge.estimate import Logs, Trial
+from morec.judge.estimate import Judge, Logs, Trial
 
 Outcome = Literal["better", "unclear", "worse"]
 ERRORS = 1.645  # standard errors of the logs' return, for a 90% interval
 MOST_UNKNOWN = 0.5
 
 
-def choose(trials: Sequence[Trial], logs: Logs, fall_back: bool) -> int:
-    """The highest lower end, less any wear. The first is the clone's, which needs `fall_back`."""
-    if fall_back and logs.doubts:
+def choose(trials: Sequence[Trial], judge: Judge, fall_back: bool) -> int:
+    """The highest lower end, less any wear. The first is the clone's, which needs `fall_back`.
+
+    It stays unless another leads by more than the judge can resolve.
+    """
+    if fall_back and judge.logs.doubts:
         return 0
-    return max(range(not fall_back, len(trials)), key=lambda i: trials[i].low - trials[i].wear)
+    worth = [trial.low - trial.wear for trial in trials]
+    worth[0] += judge.resolution
+    return max(range(not fall_back, len(trials)), key=worth.__getitem__)
 
 
 def gain(trial: Trial, logs: Logs) -> tuple[float, float]:

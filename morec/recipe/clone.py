@@ -58,12 +58,6 @@ def merits(returns: Tensor, poor: float) -> Tensor:
     return (lead / lead.mean() if lead.any() else torch.ones_like(lead)).float()
 
 
-def in_proportion(weights: Tensor) -> Tensor:
-    """As many positions as there are weights, each as often as its share of them."""
-    ends = (weights.double() / weights.double().mean()).cumsum(dim=0).round()
-    return torch.repeat_interleave(ends.diff(prepend=ends.new_zeros(1)).long())
-
-
 def clone_policy(
     actor: Actor,
     train: Rows,
@@ -77,8 +71,8 @@ def clone_policy(
 
     Where noisy actions were clipped or squashed, their median is still what the controller meant,
     while their mean shrinks to the middle. The columns of `choices` do take the mean, which tells
-    how often each level was chosen. The clone ignores the `unread` columns of a state. A row
-    counts by the square of its `merit`, which is given on the CPU for the rows' whole table.
+    how often each level was chosen. The clone ignores the `unread` columns of a state. Each row's
+    `merit` is given on the CPU, for the rows' whole table.
     """
     discrete = torch.zeros(train.action_dim, dtype=torch.bool)
     for columns in choices:
@@ -87,12 +81,11 @@ def clone_policy(
     if merit is None:
         merit = torch.ones(max(len(train.table), len(held_out.table)), device="cpu")
     own, informed = merit[train.index.cpu()], Informed(actor)
-    rows = train.subset(in_proportion(own.square()).to(first.device))
     above = (merit - 1).to(first.device)
 
     def next_batch() -> tuple[Tensor, Tensor, Tensor]:
-        s, a, *_ = rows[positions := rows.positions(BATCH_SIZE)]
-        return s, a, above[rows.index[positions]]
+        s, a, *_ = train[positions := train.positions(BATCH_SIZE)]
+        return s, a, above[train.index[positions]]
 
     def loss(s: Tensor, a: Tensor, above: Tensor) -> Tensor:
         error = informed(s, above) - a

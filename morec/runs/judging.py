@@ -21,7 +21,7 @@ def verdict_on(system: System, judge: Judge, actors: Sequence[Actor], fall_back:
     """For result.json, in the data's units. The first actor is the clone."""
     run, logs, trials = system.run, judge.logs, judge.estimate(actors)
     own = in_own_units(run)
-    choice = verdict.choose(trials, logs, fall_back)
+    choice = verdict.choose(trials, judge, fall_back)
     delivered, outcome = trials[choice], verdict.outcome(trials[choice], logs)
 
     def returns(trial: Trial) -> dict[str, Any]:

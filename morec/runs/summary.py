@@ -34,7 +34,7 @@ def reason(figures: Mapping[str, Any]) -> str:
         clone = ["So the clone of the logged actions is delivered."] * is_clone
         return " ".join(["The data cannot support a conclusion.", *doubts, *clone])
     words = [
-        "It is the clone of the logged actions, since no learned policy has a higher lower end."
+        "It is the clone of the logged actions, since no learned policy is clearly ahead of it."
         if is_clone
         else f"It is learned policy {figures['candidate']} of {len(figures['candidates']) - 1}."
     ]

@@ -75,7 +75,7 @@ def measure(name: str, seed: int, args: argparse.Namespace) -> dict[str, Any]:
     truth = true_returns(run, system, own | others, args.work / f"{tag}-truth.json")
     judge, in_units = system_of(run).judge(), in_own_units(run)
     trials = judge.estimate([judge.clone, *candidates])
-    choice = choose(trials, judge.logs, run.config.judge.fall_back)
+    choice = choose(trials, judge, run.config.judge.fall_back)
     estimates = {
         key: (in_units(trial.low), in_units(trial.high), supported(trial, judge.logs))
         for key, trial in zip(own, trials, strict=True)
