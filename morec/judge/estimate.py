@@ -17,15 +17,17 @@ from morec.judge.simulation import Episodes, Simulation
 from morec.paper.buffer import Batch
 from morec.paper.protocols import Policy
 from morec.paper.sac import Actor
+from morec.recipe.clone import log_spread
 from morec.recipe.model import relative_error
 from morec.recipe.stop_value import PoorRewards
 from morec.seeds import seeded
 
 PATIENCE = 100.0  # steps at twice the usual disagreement, after which trust has fallen to 1/e
 OUTSIDE = 5.0  # a large step outside the logged range counts as so many of those
-# Errors that all models may share, if none of their error is noise: as a share of a policy's gain
-# on the clone, and of the clone's lead over a poor return per unit of held-out error.
-SHARED_ERROR, COMPOUNDING = 0.38, 5.5
+# Errors that all models may share, if none of their error is noise. One is a share of a policy's
+# gain on the clone. The other is a share of the clone's lead over a poor return, where the
+# held-out error is as large as the logged actions' scatter.
+SHARED_ERROR, UNSEEN = 0.38, 1.3
 HARMLESS = 0.02  # a disagreement that is too small to matter, in the readings' standard deviations
 STRIDE = 5  # steps between two measurements of the disagreement
 AT_ONCE = 8  # policies, which bounds the memory
@@ -89,7 +91,8 @@ class Judge:
         # Narrow logs teach a model that the system carries on whatever is done. So a return that
         # the logs reached may hang on what the model misses, and a smaller gain shows nothing.
         lead = max(self.cloned - logs.poor.over(simulation.horizon), 0.0)
-        self.resolution = COMPOUNDING * self.ignorance * error * lead
+        scatter = float(log_spread(clone).exp().mean())
+        self.resolution = UNSEEN * self.ignorance * error / scatter * lead
         self.allowed = max(simulation.usual, HARMLESS / error)
         self.behaviour = self._trial(imitation)
 
@@ -112,9 +115,9 @@ class Judge:
         trusted = trust(apart / self.allowed - 1, outside)
         poor = torch.tensor([self.logs.poor.over(simulation.horizon - t) for t in range(len(s))])
         # The mean square distance from the clone's action, in the logged actions' own spread.
-        centre, log_spread = self.clone.gaussian(s[::STRIDE])
+        centre, log_std = self.clone.gaussian(s[::STRIDE])
         cloned = simulation.problem.applied(centre.tanh())
-        distance = ((a[::STRIDE] - cloned) / log_spread.exp()).square().mean(dim=-1)
+        distance = ((a[::STRIDE] - cloned) / log_std.exp()).square().mean(dim=-1)
         distance = (distance * alive[::STRIDE]).sum(dim=0) / alive[::STRIDE].sum(dim=0)
         lost = (1 + distance**2) / (1 + distance**2 + self.logs.odds_of_keeping)
         loss = float((lost * at_risk(alive * r, alive * poor[:, None], trusted)).mean())
