@@ -92,7 +92,8 @@ class Judge:
         # the logs reached may hang on what the model misses, and a smaller gain shows nothing.
         lead = max(self.cloned - logs.poor.over(simulation.horizon), 0.0)
         scatter = float(log_spread(clone).exp().mean())
-        self.resolution = UNSEEN * self.ignorance * error / scatter * lead
+        unseen = 0.0 if simulation.problem.effects_tested else UNSEEN
+        self.resolution = unseen * self.ignorance * error / scatter * lead
         self.allowed = max(simulation.usual, HARMLESS / error)
         self.behaviour = self._trial(imitation)
 

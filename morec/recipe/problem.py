@@ -28,6 +28,7 @@ class Problem:
     termination: TerminationRule | None = None  # a learned one, which also knows what an end pays
     reward: Score | None = None  # a known one, in place of the model's
     best_reward: float = math.inf  # where it is known that none is higher
+    effects_tested: bool = False  # a gain counts only if the logs show each action's effect
     jump_rates: Tensor | None = None  # (S,), of the set points that the model holds still
     layout: Layout = Layout(0, 0)  # noqa: RUF009
     ending: float = 0.0  # as `Evidence` has it
