@@ -1,7 +1,7 @@
 """With a known objective, refines a policy along its gradient through the model.
 
 SAC finds a fair controller, but its critics cannot resolve the last tenth of a degree. Here the
-whole controller runs in the filtered model, with its limits and its integral. Each rollout's
+whole controller runs in the model, with its limits and its integral. Each rollout's
 actuators are somewhat wrong, so that the result does not hang on the model being right.
 """
 
@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from morec.fast.soap import Soap
-from morec.paper.buffer import Batch, Ring
 from morec.paper.nets import one_cycle
 from morec.paper.rollout import World
 from morec.paper.sac import Actor
@@ -59,7 +58,6 @@ class Refiner(nn.Module):
         self.data, self.epochs = problem.data, config.epochs
         self.objective = cast(Objective, problem.objective)
         self.optimiser = Soap(actor.parameters(), config.lr, 0.0, max_norm=1.0, carry=True)
-        self.buffer = Ring(ROLLOUTS * config.horizon * STRETCHES, self.data.table.shape[1])
         self.progress = torch.zeros(())  # a tensor, so that a replayed step sees it change
 
     def run_epoch(self, epoch: int) -> dict[str, float]:
@@ -70,10 +68,8 @@ class Refiner(nn.Module):
             progress = (epoch + (update + 0.5) / config.updates) / self.epochs
             self.progress.fill_(progress)
             self.optimiser.lr = config.lr * one_cycle(progress, WARM_UP)
-            rollout, rows, costs = self.update(rollout)
-            self.buffer.add(rows)
+            rollout, lost, costs = self.update(rollout)
             figures.append(costs.clone())
-            lost = Batch.unpack(rows, self.data.obs_dim).terminal.view(config.horizon, -1).amax(0)
             fresh = self.problem.placed(self.data.sample(ROLLOUTS).s)
             rollout = rollout._replace(s=torch.where(lost[:, None] > 0.5, fresh, rollout.s))
             rollout = Rollout(*(x.detach().clone() for x in rollout))
@@ -94,9 +90,10 @@ class Refiner(nn.Module):
         return Rollout(problem.placed(s), *memory, queue, delay, gain, load)
 
     def update(self, rollout: Rollout) -> tuple[Rollout, Tensor, Tensor]:
-        """One stretch: the rollouts after it, its steps, and its mean costs."""
+        """One stretch: the rollouts after it, which of them have ended, and its mean costs."""
         problem, draws = self.problem, Draws()
-        rollout, asked, (s, a, r, s_next, ended), stopped = self._stretch(rollout, draws)
+        rollout, asked, path, ended, stopped = self._stretch(rollout, draws)
+        s, s_next = path[:-1], path[1:]
         alive = F.pad(1 - ended.detach()[:-1], (0, 0, 1, 0), value=1).cumprod(dim=0)
         travel = asked.diff(dim=0).abs() * problem.travel_costs
         if problem.layout.history == 1:  # no action is known before a rollout's first
@@ -106,39 +103,31 @@ class Refiner(nn.Module):
         if problem.termination is not None:  # a hazard, whose gradient lasts beyond the limit
             trips = F.softplus(problem.termination.chance(s_next)[..., 0])
         wear = travel @ problem.law.continuous + switches
-        parts = self.objective.smooth_loss(s, a, s_next), wear, stopped, TRIP_COST * trips
+        # The bill is for what was asked. Wrong actuators would blur a tariff's every edge.
+        parts = self.objective.smooth_loss(s, asked[1:], s_next), wear, stopped, TRIP_COST * trips
         costs = torch.stack([(alive * x).mean() for x in parts])
         choosing = draws.loss(alive * switches, self.progress) if problem.choices else 0
         self.optimiser.descend(costs.sum() + choosing)
-        rows = Batch(*(x.detach().flatten(0, 1) for x in (s, a, r, s_next, ended)))
-        return rollout, rows.pack(), costs.detach()
+        return rollout, ended.detach().amax(dim=0), costs.detach()
 
-    def _stretch(self, rollout: Rollout, draws: Draws) -> tuple[Rollout, Tensor, Batch, Tensor]:
-        """Also the actions asked for, from the one before, the steps, and their doubt."""
+    def _stretch(self, rollout: Rollout, draws: Draws) -> tuple[Rollout, *tuple[Tensor, ...]]:
+        """Also the actions asked for and the states, from those before, and ends and doubt."""
         problem, s, queue = self.problem, rollout.s, rollout.queue
         drive = Drive(self.actor, problem.law, problem.layout, s)
         drive.past, drive.last, drive.bias = rollout.past, rollout.last, rollout.bias
-        asked, applied, states, steps = [drive.last], [], [s], []
+        asked, states, steps = [drive.last], [s], []
         for _ in range(self.config.horizon):
             asked.append(drive(s, draws))
             queue = torch.cat([asked[-1][:, None], queue[:, :-1]], dim=1)
             felt = rollout.gain * (queue * rollout.delay).sum(dim=1) + rollout.load
-            applied.append(felt.clamp(-1, 1))
-            steps.append(self.world(s, applied[-1]))
+            steps.append(self.world(s, felt.clamp(-1, 1)))
             states.append(s := steps[-1].s_next)
         path = torch.stack(states)[..., : self.data.obs_dim]
-        r, ended, stopped = (
-            torch.stack([getattr(x, key) for x in steps]) for key in ("r", "ended", "stopped")
-        )
+        ended, stopped = (torch.stack([getattr(x, y) for x in steps]) for y in ("ended", "stopped"))
         after = rollout._replace(
             s=s, past=drive.past, last=drive.last, bias=drive.bias, queue=queue
         )
-        return (
-            after,
-            torch.stack(asked),
-            Batch(path[:-1], torch.stack(applied), r, path[1:], ended),
-            stopped,
-        )
+        return after, torch.stack(asked), path, ended, stopped
 
     def finish(self) -> Actor:
         return self.actor.requires_grad_(False)

@@ -10,7 +10,6 @@ from torch import nn
 from morec.data.transitions import Transitions
 from morec.data.units import Units
 from morec.errors import MorecError
-from morec.fast.distill import Distilling, Student
 from morec.fast.wrappers import Faster, Plain
 from morec.plant.advice import limits_note
 from morec.plant.aims import priced
@@ -22,7 +21,7 @@ from morec.plant.moves import check_moves
 from morec.plant.objective import new_meters
 from morec.plant.problem import PlantProblem
 from morec.plant.refine import DOUBT_COST, Refiner
-from morec.recipe.soft_stop import SoftStop
+from morec.recipe.soft_stop import SoftStop, Usual
 from morec.runs import parts
 from morec.runs.folder import Run
 from morec.runs.sample import load_sample
@@ -103,20 +102,26 @@ def refine(training: Training) -> None:
 
 
 def _refiner(training: Training) -> nn.Module:
-    """A long gradient is not worth compiling, nor safe to round."""
+    """A long gradient is not worth compiling, nor safe to round.
+
+    There is no filter. It prefers guesses with little noise, and a controller that has practised
+    on those chases the real noise.
+    """
     run, config, model = training.run, training.run.config, parts.load_model(training.run)
-    problem, usual, reward = training.world_of(model, "float32")
-    score: Any = reward and torch.no_grad()(reward)
-    filtered = model.filtered(score, config.rollout, problem.terminated)
-    stop = SoftStop(filtered, usual, config.rollout.stop_on, torch.tensor(DOUBT_COST))
+    problem = cast(PlantProblem, training.system.problem(training.split.everything))
+    rollout = replace(config.rollout, draws=min(1, config.rollout.draws))
+    unfiltered = model.filtered(None, rollout, problem.terminated)
+    usual = Usual.on(problem.held_out, model, unfiltered)
+    stop_on = "disagreement" if rollout.stop_on == "both" else rollout.stop_on
+    stop = SoftStop(unfiltered, usual, stop_on, torch.tensor(DOUBT_COST))
     # The refiner computes its own objective, and makes its own choices.
     bare = replace(problem, reward=None, choices=())
     world = bare.around(stop, problem.limits(usual.disagreement.error))
     actor, faster = parts.load_candidates(run)[0], Plain() if config.exact else Faster()
-    learner: Any = Refiner(actor, cast(PlantProblem, problem), world, config.refine)
-    faster.tune(reward, problem.termination)
+    learner: Any = Refiner(actor, problem, world, config.refine)
+    faster.tune(problem.termination)
     learner.update = faster.step(learner.update, learner)
-    return Distilling(learner, reward) if isinstance(reward, Student) else learner
+    return cast(nn.Module, learner)
 
 
 def _staged_targets(run: Run) -> list[int]:

@@ -149,7 +149,7 @@ class Training:
             minutes.give_the_policy_the_rest(self.stages, lambda: self.policy_learner(model))
         self.stages.learn("policy", lambda: self.policy_learner(model), stored_as="candidates")
 
-    def world_of(self, model: Model, precision: str) -> tuple[Problem, Usual, Any]:
+    def _world_of(self, model: Model) -> tuple[Problem, Usual, Any]:
         """The problem, what is usual for the model, and the dynamics reward or its student."""
         config, problem = self.run.config, self.system.problem(self.split.everything)
         with self.stages.making("loading"):
@@ -158,13 +158,13 @@ class Training:
         usual, draws = Usual.on(problem.held_out, model, world), max(1, config.rollout.draws)
         if config.speed.distill and isinstance(reward, nn.Module):
             guesses = partial(model.guesses, draws=draws)
-            reward = Student(reward, guesses, draws * model.count, precision)
+            reward = Student(reward, guesses, draws * model.count, self.run.machine.precision)
         return problem, usual, reward
 
     def policy_learner(self, model: Model) -> nn.Module:
         run, config = self.run, self.run.config
         clone = parts.load_clone(run)
-        problem, usual, reward = self.world_of(model, run.machine.precision)
+        problem, usual, reward = self._world_of(model)
         uncertainty = mobile.uncertainty if config.exact else one_draw
         learner: Any
         with self.stages.seeded("policy"):  # so that runs with and without the filter start alike
