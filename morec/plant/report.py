@@ -128,7 +128,7 @@ def _margins(controller: str, verdict: dict[str, Any]) -> str:
     return (
         f"<h2>Margins of {controller}</h2>"
         + table(["With", *(case["name"] for case in cases)], rows)
-        + f"<p>Twice the dead time is a further delay of {verdict['dead_time_rows']} rows on every "
+        + f"<p>Twice the dead time is a further {verdict['dead_time_rows']}-row delay on every "
         f"action. At rest, the controller {at_rest}. With twice the dead time, it {delayed}. "
         "Stages are not counted as cycling.</p>"
     )

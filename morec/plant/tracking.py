@@ -129,6 +129,12 @@ def with_plant_figures(
     more["trusted_set_points"] = dict(zip(run.data.about.target, loop.trusted, strict=True))
     if more["error_is_known"]:
         words.append(f"In the plant's units, the estimates are these: {in_words(ours, logged)}.")
+        if "cost_per_day" in ours and not run.data.about.target:
+            per_day = 24 / figures["estimated_over_steps"]
+            low, high = (per_day * x for x in figures["estimated_gain_interval"])
+            more["estimated_saving_per_day"] = [low, high]
+            fines = ", fines for leaving a band included" * bool(run.data.about.band)
+            words.append(f"It saves between {low:.3g} and {high:.3g} a day{fines}.")
     elif not figures["doubts"]:
         why = (
             "its models disagree"

@@ -20,6 +20,7 @@ from morec.runs.system import System
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 56rem; margin: 2rem auto; padding: 0 1rem;
        color: #1c1c1c; background: white; overflow-wrap: anywhere }
+th { overflow-wrap: break-word }
 img { max-width: 100% } table { border-collapse: collapse; margin: 1rem 0 }
 th, td { padding: .2rem 1.5rem .2rem 0; text-align: left; border-bottom: 1px solid #ddd }
 .headline { font-size: 1.25rem; font-weight: 600 }
@@ -43,7 +44,8 @@ def write_report(system: System, sections: Callable[..., Sections] = lambda *_: 
     with repeatably(run, "judge"):
         simulation = None if lacking else system.simulation()
     read = [
-        ("Transitions", f"{data.transitions:,} in {data.episodes:,} episodes"),
+        ("Transitions", f"{data.transitions:,}"),
+        ("Episodes", f"{data.episodes:,}"),
         ("Terminal rows", data.terminals),
         ("Mean reward per row", data.mean_reward),
         ("Control step, in rows", logs.step),

@@ -16,6 +16,8 @@ from hypothesis import strategies as st
 import morec
 from morec import atomic
 from morec.data import unpack
+from reproduce.plant import battery
+from reproduce.plant.loops import LOOPS
 
 FOLDER = Path(__file__).parent / "layouts"
 CASES = {case["args"][0]: case for case in json.loads((FOLDER / "cases.json").read_text())}
@@ -154,6 +156,21 @@ def test_roles_that_the_rows_do_not_tell_are_left_open(tmp_path, capsys):
     found = json.loads(cli(capsys, "inspect", path, "--json"))
     assert found["suggested_command"] is None and found["columns"] == ["north", "east", "west"]
     assert "--state STATE --action ACTION" in found["roles_left_open"]
+
+
+def test_sunshine_and_load_are_context(tmp_path, capsys):
+    table = battery.logs(0).rename(columns={"sun": "pv", "charge": "soc", "kW": "batt"})
+    table.drop(columns=["bought", "sold"]).to_csv(path := tmp_path / "x.csv", index=False)
+    assert "--state soc --context pv load price --action batt" in cli(capsys, "inspect", path)
+
+
+def test_an_output_that_jumps_with_a_set_point_is_an_action(tmp_path, capsys):
+    LOOPS["column"].write_logs(tmp_path / "logs", 0)
+    for path in (tmp_path / "logs").iterdir():
+        names = ["time", "x", "y", "x_sp", "y_sp", "p", "q"]
+        pd.read_csv(path).drop(columns="trip").set_axis(names, axis=1).to_csv(path, index=False)
+    words = cli(capsys, "inspect", tmp_path / "logs")
+    assert "--action p q" in words and "--target x=x_sp y=y_sp" in words
 
 
 def test_an_oversized_gzip_is_refused_from_its_beginning(tmp_path, monkeypatch):

@@ -25,6 +25,10 @@ from morec.tasks import TASKS
 from reproduce import experiments, figures, speed, stand_ins, table1, tables
 from reproduce.bench import run as bench
 from reproduce.bench import systems
+from reproduce.plant import battery, control
+from reproduce.plant.loops import LOOPS
+from reproduce.plant.mpc import linear_mpc
+from reproduce.plant.tuning import linear_twin
 from reproduce.shared import ablation, cluster, comparison
 from reproduce.shared.methods import METHODS, config_of, differences
 from reproduce.shared.options import threads_per_run
@@ -418,6 +422,22 @@ def test_the_bench_keeps_true_returns_so_that_judging_again_needs_no_simulator(
     monkeypatch.setitem(systems.SYSTEMS, "Pendulum-v1-random", replace(system, true_return=None))
     bench.main([*arguments, "--rejudge"])
     assert capsys.readouterr().out == first
+
+
+def test_linear_mpc_keeps_its_limits_removes_an_offset_and_beats_the_logged_pi(tmp_path):
+    loop = LOOPS["column"]
+    mpc = linear_mpc(linear_twin(loop, control.load_logs(loop, tmp_path / "logs", 0)), 1.0, 0.2)
+    ours, logged = (control.tested(loop, x) for x in (mpc, loop.pi(np.array(loop.logged_gains))))
+    assert ours["error"] < 0.6 * logged["error"] and ours["largest_move"] <= loop.max_move + 1e-6
+    assert control.steady_offset(loop, mpc) < loop.noise
+
+
+def test_the_batterys_planner_buys_at_night_and_covers_the_evening():
+    readings, kw, grid, charge = battery.run(battery.planner(battery.logs(0)), 1, 1, 0)
+    night, peak = (readings[..., 3] == price for price in (0.12, 0.45))
+    assert (
+        kw[night].sum() > 0 and grid[peak].max() < 0.1 and 20 <= charge.min() <= charge.max() <= 90
+    )
 
 
 def test_the_ablations_controls_make_as_many_updates_as_the_filtered_run(

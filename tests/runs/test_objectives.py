@@ -19,6 +19,7 @@ from morec.paper.rollout import Step
 from morec.plant.clock import clock_helps
 from morec.plant.cost import Cost
 from morec.plant.laws import law_of
+from morec.plant.tracking import with_plant_figures
 from morec.plant.training import prepared
 from morec.runs import parts, sample
 from morec.settings import LogsSettings
@@ -93,6 +94,16 @@ def test_the_verdict_is_in_the_plants_units(run, logs, capsys):
     cli(capsys, "report", run.folder)
     page = (run.folder / "report.html").read_text(encoding="utf-8")
     assert all(x in page for x in ("class='headline'", "Cost per day", "Margins", "<th>Fit"))
+    assert "Predicted meter" in page
+
+
+def test_the_saving_is_a_days_share_of_the_gain(run):
+    system = system_of(run)
+    judge, stored = system.judge(), run.verdict | {"supported": True}
+    stored["estimated_gain_interval"] = [x * stored["estimated_over_steps"] for x in (0.01, 0.02)]
+    figures = with_plant_figures(run, stored, judge, judge.behaviour)
+    assert figures["estimated_saving_per_day"] == pytest.approx([0.24, 0.48])
+    assert "saves between 0.24 and 0.48 a day" in figures["reason"]
 
 
 def test_the_time_of_day_is_read_where_it_helps(run, data, logs):

@@ -97,6 +97,22 @@ def test_the_margins_find_the_dead_time_and_a_gain_that_it_would_upset(run):
     assert wild["cycles_at_rest"] and not brisk["cycles_at_rest"]
 
 
+def test_a_pid_that_more_delay_would_upset_is_not_recommended(run, capsys, monkeypatch):
+    monkeypatch.setattr("morec.judge.verdict.MOST_UNKNOWN", 1.0)
+    errors = [simulate(3.2, 20, 1, later=(1.0, delay)).y[1500:].std() for delay in (3, 6)]
+    assert errors[1] > 1.1 * errors[0]
+    pid = evaluated(capsys, run, "--pid", "valve=3.2,200")["pid"]
+    assert pid["cycles_with_twice_the_dead_time"] and not pid["recommended"]
+
+
+def test_the_report_gives_the_plants_own_gain_and_dead_time(run, capsys):
+    cli(capsys, "report", run.folder)
+    page = re.sub(r"(<[^>]*>|\s)+", " ", (run.folder / "report.html").read_text(encoding="utf-8"))
+    [(gain, seconds)] = re.findall(r" valve y ([\d.]+) (\d+) ", page)
+    assert float(gain) == pytest.approx(1, abs=0.15) and seconds == "30"
+    assert "Margins of the tuned PID" in page
+
+
 @pytest.mark.parametrize(
     ("later", "cause"),
     [((1.0, 3), None), ((0.8, 3), "weaker"), ((1.2, 3), "stronger"), ((1.0, 9), "later")],

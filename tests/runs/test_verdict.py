@@ -23,7 +23,7 @@ from morec.paper.buffer import Batch, Rows
 from morec.paper.nets import GaussianMLP
 from morec.paper.rollout import FilteredModel, roll_out
 from morec.paper.sac import Actor
-from morec.recipe.clone import clone_policy
+from morec.recipe.clone import clone_policy, merits
 from morec.recipe.rule import Evidence
 from morec.runs import judging, parts, sample
 from morec.runs.folder import Run
@@ -271,6 +271,28 @@ def test_the_clone_recovers_a_controller_from_its_clipped_noisy_actions():
     clone = clone_policy(Actor(GaussianMLP(1, (16,), 1)), rows, rows, steps=300)
     slopes = [float((x * s).sum() / s.square().sum()) for x in (a, clone.mode(s))]
     assert slopes[0] < 0.6 and slopes[1] == pytest.approx(0.8, abs=0.08)
+
+
+@pytest.mark.parametrize("is_skill", [True, False])
+def test_the_clone_acts_as_the_better_episodes_do_unless_they_were_only_lucky(is_skill):
+    torch.manual_seed(0)
+    s, did_well = torch.rand(4000, 1) * 2 - 1, torch.arange(4000) % 3 == 0
+    a = torch.where(did_well[:, None] & is_skill, 0.6, -0.4) * s + 0.1 * torch.randn(4000, 1)
+    rows = Rows(Batch(s, a, s[:, 0], s, 0 * s[:, 0]).pack(), 1)
+    merit = merits(torch.where(did_well, -10.0, -80.0), poor=-100)
+    clone = clone_policy(Actor(GaussianMLP(1, (32, 32), 1)), rows, rows, 400, merit=merit)
+    slope = float((clone.mode(s) * s).sum() / s.square().sum())
+    assert slope == pytest.approx(0.6 if is_skill else -0.4, abs=0.06)
+
+
+def test_a_gain_that_narrow_logs_cannot_resolve_is_neither_delivered_nor_called_better(narrow_run):
+    """The same model and the same gain, had the logged actions scattered a fiftieth as much."""
+    judge, modest = system_of(narrow_run).judge(), steady(narrow_run, 0.15)
+    narrow = copy.deepcopy(judge.clone)
+    narrow.gaussian.net.layers[-1][1][:, 1:] -= np.log(50)
+    blind = Judge(judge.simulation, narrow, judge.logs._replace(odds_of_keeping=1e30))
+    assert [verdict(narrow_run, x, [modest])["candidate"] for x in (judge, blind)] == [1, None]
+    assert verdict(narrow_run, blind, [modest], fall_back=False)["outcome"] == "unclear"
 
 
 def test_one_long_episode_has_a_standard_error(tiny_run):
