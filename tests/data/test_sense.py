@@ -161,7 +161,8 @@ def test_roles_that_the_rows_do_not_tell_are_left_open(tmp_path, capsys):
 def test_sunshine_and_load_are_context(tmp_path, capsys):
     table = battery.logs(0).rename(columns={"sun": "pv", "charge": "soc", "kW": "batt"})
     table.drop(columns=["bought", "sold"]).to_csv(path := tmp_path / "x.csv", index=False)
-    assert "--state soc --context pv load price --action batt" in cli(capsys, "inspect", path)
+    words = cli(capsys, "inspect", path)
+    assert "--state soc --action batt" in words and "--context pv load price" in words
 
 
 def test_an_output_that_jumps_with_a_set_point_is_an_action(tmp_path, capsys):

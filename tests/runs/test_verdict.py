@@ -150,7 +150,8 @@ def test_a_policy_that_exploits_the_model_is_not_picked(narrow_run):
     assert promised[1] > 2 * promised[0]
     both = verdict(narrow_run, judge, [exploiting, modest])
     assert (both["candidate"], both["outcome"]) == (2, "better")
-    assert verdict(narrow_run, judge, [exploiting])["outcome"] == "unclear"
+    assert verdict(narrow_run, judge, [exploiting])["delivered"] == "clone"
+    assert verdict(narrow_run, judge, [exploiting], fall_back=False)["outcome"] == "unclear"
 
 
 @pytest.mark.parametrize("unknown", [0.4, 0.68])
