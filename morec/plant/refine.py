@@ -110,7 +110,9 @@ class Refiner(nn.Module):
         self.optimiser.descend(costs.sum() + choosing)
         return rollout, ended.detach().amax(dim=0), costs.detach()
 
-    def _stretch(self, rollout: Rollout, draws: Draws) -> tuple[Rollout, *tuple[Tensor, ...]]:
+    def _stretch(
+        self, rollout: Rollout, draws: Draws
+    ) -> tuple[Rollout, Tensor, Tensor, Tensor, Tensor]:
         """Also the actions asked for and the states, from those before, and ends and doubt."""
         problem, s, queue = self.problem, rollout.s, rollout.queue
         drive = Drive(self.actor, problem.law, problem.layout, s)

@@ -20,7 +20,7 @@ def _stored(kw: Array) -> Array:
 def run(start: Start, days: int, episodes: int, seed: int) -> list[Array]:
     """The readings (charge, sun, load, price), the kW into the battery, the grid's, the charge."""
     rng, act, steps = np.random.default_rng(seed), start(np.zeros((episodes, 1))), []
-    charge, (sky, cloud, mood), appliance = np.full(episodes, 50.0), np.zeros((3, episodes)), 0
+    charge, (sky, cloud, mood, appliance) = np.full(episodes, 50.0), np.zeros((4, episodes))
     for row in range(days * ROWS_A_DAY):
         hour, kicks = row / 4 % 24, rng.normal(size=(5, episodes))
         sky = sky if hour else 0.5 * sky + 0.24 * kicks[0]

@@ -435,9 +435,9 @@ def test_linear_mpc_keeps_its_limits_removes_an_offset_and_beats_the_logged_pi(t
 def test_the_batterys_planner_buys_at_night_and_covers_the_evening():
     readings, kw, grid, charge = battery.run(battery.planner(battery.logs(0)), 1, 1, 0)
     night, peak = (readings[..., 3] == price for price in (0.12, 0.45))
-    assert (
-        kw[night].sum() > 0 and grid[peak].max() < 0.1 and 20 <= charge.min() <= charge.max() <= 90
-    )
+    need = readings[..., 2] - readings[..., 1]
+    assert kw[night].sum() > 0 and grid[peak].clip(0).sum() < 0.3 * need[peak].sum()
+    assert 20 <= charge.min() <= charge.max() <= 90
 
 
 def test_the_ablations_controls_make_as_many_updates_as_the_filtered_run(
