@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -21,7 +22,8 @@ from reproduce.shared.common import RESULTS, run_script
 from reproduce.shared.methods import METHODS
 from reproduce.shared.sweep import read_results
 
-COLOURS = {method: f"C{index}" for index, method in enumerate(METHODS)}
+# The usual cycle has ten colours, and there are more methods.
+COLOURS = {method: colormaps["tab20"](2 * i % 20 + i // 10) for i, method in enumerate(METHODS)}
 
 
 def dynamics_reward(run: Run, rollouts: int) -> Figure:
