@@ -25,7 +25,7 @@ from morec.seeds import seeded
 PATIENCE = 100.0  # steps at twice the usual disagreement, after which trust has fallen to 1/e
 OUTSIDE = 5.0  # a large step outside the logged range counts as so many of those
 # Errors that all models may share, if none of their error is noise. One is a share of a policy's
-# gain on the clone. The other is a share of the clone's lead over a poor return, where the
+# gain on the clone. The other is a share of its lead over a poor return, where the
 # held-out error is as large as the logged actions' scatter.
 SHARED_ERROR, UNSEEN = 0.38, 1.3
 HARMLESS = 0.02  # a disagreement that is too small to matter, in the readings' standard deviations
@@ -88,14 +88,17 @@ class Judge:
         [imitation] = self._run([clone.sample])
         self.cloned, error = imitation.mean_return, max(relative_error(simulation.error), 1e-9)
         self.ignorance = 1 - simulation.noise  # the plant's own noise is no fault of the model's
-        # Narrow logs teach a model that the system carries on whatever is done. So a return that
-        # the logs reached may hang on what the model misses, and a smaller gain shows nothing.
-        lead = max(self.cloned - logs.poor.over(simulation.horizon), 0.0)
+        # Narrow logs teach a model that the system carries on whatever is done. So a share of any
+        # return may hang on what the model misses, and a gain under the clone's shows nothing.
         scatter = float(log_spread(clone).exp().mean())
-        unseen = 0.0 if simulation.problem.effects_tested else UNSEEN
-        self.resolution = unseen * self.ignorance * error / scatter * lead
+        is_tested = simulation.problem.effects_tested
+        self.unseen = 0.0 if is_tested else UNSEEN * self.ignorance * error / scatter
+        self.resolution = self.unseen * self._lead(self.cloned)
         self.allowed = max(simulation.usual, HARMLESS / error)
         self.behaviour = self._trial(imitation)
+
+    def _lead(self, total: float) -> float:
+        return max(total - self.logs.poor.over(self.simulation.horizon), 0.0)
 
     def _run(self, policies: Sequence[Actor | Policy]) -> list[Episodes]:
         """From one seed, so that a policy's estimate does not depend on its company."""
@@ -130,7 +133,7 @@ class Judge:
             returns.std() / len(returns) ** 0.5,
             self.step_error * float(alive.sum(dim=0).mean()),
             SHARED_ERROR * self.ignorance * abs(plain - self.cloned),
-            self.resolution,
+            self.unseen * self._lead(plain),
         )
         width, unknown = float(np.linalg.norm(errors)), 1 - (alive * trusted).sum() / alive.sum()
         high = min(plain + width, max(plain, simulation.problem.best_reward * simulation.horizon))
