@@ -25,9 +25,9 @@ from morec.seeds import seeded
 PATIENCE = 100.0  # steps at twice the usual disagreement, after which trust has fallen to 1/e
 OUTSIDE = 5.0  # a large step outside the logged range counts as so many of those
 # Errors that all models may share, if none of their error is noise. One is a share of a policy's
-# gain on the clone. The other is a share of its lead over a poor return, where the
-# held-out error is as large as the logged actions' scatter.
-SHARED_ERROR, UNSEEN = 0.38, 1.3
+# gain on the clone. The other is a share of its lead over a poor return, in proportion to the
+# held-out error, and less where the logged actions scatter widely or the rows are many.
+SHARED_ERROR, UNSEEN = 0.38, 5.2
 HARMLESS = 0.02  # a disagreement that is too small to matter, in the readings' standard deviations
 STRIDE = 5  # steps between two measurements of the disagreement
 AT_ONCE = 8  # policies, which bounds the memory
@@ -88,12 +88,16 @@ class Judge:
         [imitation] = self._run([clone.sample])
         self.cloned, error = imitation.mean_return, max(relative_error(simulation.error), 1e-9)
         self.ignorance = 1 - simulation.noise  # the plant's own noise is no fault of the model's
-        # Narrow logs teach a model that the system carries on whatever is done. So a share of any
-        # return may hang on what the model misses, and a gain under the clone's shows nothing.
-        scatter = float(log_spread(clone).exp().mean())
-        is_tested = simulation.problem.effects_tested
-        self.unseen = 0.0 if is_tested else UNSEEN * self.ignorance * error / scatter
-        self.resolution = self.unseen * self._lead(self.cloned)
+        self.unseen = self.resolution = 0.0
+        if not simulation.problem.effects_tested:
+            # Narrow logs teach a model that the system carries on whatever is done, so a share of
+            # any return may hang on what it misses.
+            evidence = float(log_spread(clone).exp().mean()) * logs.odds_of_keeping
+            self.unseen = UNSEEN * self.ignorance * error / evidence
+            # What the clone lacks of the logs' return may be the model's fault too. A clone that
+            # loses all of their lead over a poor return is itself to blame.
+            kept, logged = self._lead(self.cloned), max(self._lead(logs.mean_return), 1e-9)
+            self.resolution = self.unseen * kept + kept * max(1 - kept / logged, 0.0)
         self.allowed = max(simulation.usual, HARMLESS / error)
         self.behaviour = self._trial(imitation)
 

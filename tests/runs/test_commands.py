@@ -64,7 +64,9 @@ def test_collect_inspect_train_evaluate(tmp_path, capsys, monkeypatch):
 def test_diagnose_measures_against_the_simulator(hopper_run, capsys):
     figures = json.loads(cli(capsys, "diagnose", hopper_run.folder, "--json", "--rollouts", 30))
     assert hopper_run.result["data"] == "regenerated"
-    assert figures["spearman"] < 0 and figures["pearson"] < 0 and figures["true_above_model"] > 0.5
+    assert figures["spearman"] < 0 and figures["pearson"] < 0
+    # This reward favours the members' mean, and a calibrated guess is as far from it as the truth.
+    assert figures["true_above_model"] == pytest.approx(0.5, abs=0.2)
     assert figures["mae_best_candidate"] < figures["mae_filtered"] < figures["mae_unfiltered"]
     assert figures["mae_ensemble_mean"] < figures["mae_unfiltered"] < figures["max_mae_unfiltered"]
     assert figures["max_mae_filtered"] > 0
@@ -145,7 +147,7 @@ def test_onnx_gives_the_policys_actions(table_run, tmp_path, capsys):
 
 
 def test_report_is_self_contained_and_names_stay_text(table_run, hopper_run, capsys):
-    for run in (hopper_run, table_run):
+    for run, pictures in ((hopper_run, 3), (table_run, 5)):
         cli(capsys, "report", run.folder)
         tags, texts, parser = [], [], HTMLParser()
         parser.handle_starttag = lambda tag, attributes, tags=tags: tags.append(
@@ -153,7 +155,7 @@ def test_report_is_self_contained_and_names_stay_text(table_run, hopper_run, cap
         )
         parser.handle_data = texts.append
         parser.feed((run.folder / "report.html").read_text())
-        assert [a["src"][:15] for _, a in tags if "src" in a] == ["data:image/png;"] * 3
+        assert [a["src"][:15] for _, a in tags if "src" in a] == ["data:image/png;"] * pictures
     assert HOSTILE in texts and table_run.result["verdict"] in texts
     assert "script" not in [tag for tag, _ in tags]
     assert not any("=Q" in path.read_text() for path in table_run.folder.glob("*.csv"))

@@ -291,9 +291,15 @@ def test_a_gain_that_narrow_logs_cannot_resolve_is_neither_delivered_nor_called_
     judge, modest = system_of(narrow_run).judge(), steady(narrow_run, 0.15)
     narrow = copy.deepcopy(judge.clone)
     narrow.gaussian.net.layers[-1][1][:, 1:] -= np.log(50)
-    blind = Judge(judge.simulation, narrow, judge.logs._replace(odds_of_keeping=1e30))
+    blind = Judge(judge.simulation, narrow, judge.logs)
     assert [verdict(narrow_run, x, [modest])["candidate"] for x in (judge, blind)] == [1, None]
     assert verdict(narrow_run, blind, [modest], fall_back=False)["outcome"] == "unclear"
+
+
+def test_a_gain_within_the_judges_miss_of_the_logs_leaves_the_clone(narrow_run):
+    judge, modest = system_of(narrow_run).judge(), steady(narrow_run, 0.15)
+    missed = Judge(judge.simulation, judge.clone, judge.logs._replace(mean_return=100.0))
+    assert [verdict(narrow_run, x, [modest])["candidate"] for x in (judge, missed)] == [1, None]
 
 
 def test_one_long_episode_has_a_standard_error(tiny_run):
