@@ -32,7 +32,10 @@ class Scored:
         self.clone, self.best = self.true[0], self.true[own].max()
         self.delivered = self.true[list(policies).index(record["delivered"])]
         self.logs = normalised_score(*reference, record["logged_return"])
-        self.spearman = stats.spearmanr(self.low + self.high, self.true).statistic
+
+    @property
+    def spearman(self) -> float:
+        return float(stats.spearmanr(self.low + self.high, self.true).statistic)
 
 
 def _by_set(runs: Sequence[Scored]) -> list[list[Scored]]:
@@ -75,6 +78,7 @@ def _checks(runs: Sequence[Scored]) -> dict[str, str]:
         for key in ("true", "low", "high", "supported")
     )
     held, under = (low <= true) & (true <= high), [x.delivered < x.clone - 15 for x in runs]
+    ranked = [x for x in runs if np.ptp(x.true) > 0 and np.ptp(x.low + x.high) > 0]
     holding = held[supported].sum() / max(1, supported.sum())
     width = f"{np.median((high - low)[supported]):.0f}" if supported.any() else ""
     rule = max(_mean(runs, lambda x, i=i: x.fixed[i]) for i in (0, _best_rule(runs)))  # type: ignore[misc]
@@ -82,7 +86,7 @@ def _checks(runs: Sequence[Scored]) -> dict[str, str]:
         "points gained on the best fixed rule": f"{_mean(runs, lambda x: x.delivered) - rule:z.1f}",
         "points lost against the best": f"{_mean(runs, lambda x: x.best - x.delivered):.1f}",
         "runs over 15 points under their clone": f"{sum(under)} of {len(runs)}",
-        "Spearman of estimate and truth": f"{_mean(runs, lambda x: x.spearman):.2f}",
+        "Spearman of estimate and truth": f"{_mean(ranked, lambda x: x.spearman):.2f}",
         "intervals that are supported": f"{supported.sum()} of {len(supported)}",
         "supported intervals that hold the truth": f"{holding:.0%}",
         "their median width, in points": width,
