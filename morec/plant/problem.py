@@ -51,7 +51,8 @@ class PlantProblem(Problem):
         objective = Objective(run, some) if data.about.has_objective else None
         if objective and not problem.reward:
             core |= {"reward": objective.reward, "best_reward": objective.best_reward}
-        core["effects_tested"], dead_time, refine = bool(objective), 0, run.config.refine
+        core["effects_tested"] = objective is not None
+        dead_time, refine = 0, run.config.refine
         if objective:
             dead_time = Effects.of(problem, load_model(run), aimed_states(run)).dead_time
         # A slow plant's errors last for more steps, so its moves must cost more of them.

@@ -28,7 +28,7 @@ class Scored:
         )
         self.supported = np.array([x["supported"] for x in policies.values()])
         own = [name == "clone" or name.startswith("candidate") for name in policies]
-        self.fixed = self.true[own][[*range(sum(own)), *[-1] * CANDIDATES][: 1 + CANDIDATES]]
+        self.fixed = np.pad(self.true[own], (0, CANDIDATES), "edge")[: 1 + CANDIDATES]
         self.clone, self.best = self.true[0], self.true[own].max()
         self.delivered = self.true[list(policies).index(record["delivered"])]
         self.logs = normalised_score(*reference, record["logged_return"])
@@ -61,9 +61,9 @@ def _row(label: str, runs: Sequence[Scored], fixed: int) -> list[str]:
     return [label, *(f"{_mean(runs, figure):z.1f}" for figure in figures), *each]
 
 
-def _best_rule(runs: Sequence[Scored]) -> int:
-    """The candidate that would have done best on these runs, had it always been delivered."""
-    return max(range(1, 1 + CANDIDATES), key=lambda i: _mean(runs, lambda run: run.fixed[i]))
+def _fixed_rules(runs: Sequence[Scored]) -> np.ndarray:
+    """The mean points of always delivering the clone, and of always delivering each candidate."""
+    return np.mean([np.mean([run.fixed for run in own], axis=0) for own in _by_set(runs)], axis=0)
 
 
 def _checks(runs: Sequence[Scored]) -> dict[str, str]:
@@ -81,7 +81,7 @@ def _checks(runs: Sequence[Scored]) -> dict[str, str]:
     ranked = [x for x in runs if np.ptp(x.true) > 0 and np.ptp(x.low + x.high) > 0]
     holding = held[supported].sum() / max(1, supported.sum())
     width = f"{np.median((high - low)[supported]):.0f}" if supported.any() else ""
-    rule = max(_mean(runs, lambda x, i=i: x.fixed[i]) for i in (0, _best_rule(runs)))  # type: ignore[misc]
+    rule = _fixed_rules(runs).max()
     return {
         "points gained on the best fixed rule": f"{_mean(runs, lambda x: x.delivered) - rule:z.1f}",
         "points lost against the best": f"{_mean(runs, lambda x: x.best - x.delivered):.1f}",
@@ -100,7 +100,8 @@ def _checks(runs: Sequence[Scored]) -> dict[str, str]:
 def tables(records: Sequence[dict[str, Any]]) -> list[Table]:
     if not (runs := [Scored(record) for record in records]):
         return []
-    fixed, aside = _best_rule(runs), [run for run in runs if run.name.startswith(SET_ASIDE)]
+    fixed = 1 + int(_fixed_rules(runs)[1:].argmax())
+    aside = [run for run in runs if run.name.startswith(SET_ASIDE)]
     header = ["data", "logs", "clone", f"candidate {fixed}", "best", "delivered", "by seed"]
     rows = [_row(own[0].name + " †" * (own[0] in aside), own, fixed) for own in _by_set(runs)]
     for group in ("real", "expert", "joined", "generated"):
