@@ -12,17 +12,27 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import morec
 from morec.data.collect import MOST_ROWS, Arrays, Behaviour, record
 from morec.data.files import write_arrays
+from morec.data.units import Units
 from morec.errors import MorecError
+from morec.paper.buffer import Rows
+from morec.paper.nets import GaussianMLP
+from morec.paper.sac import Actor
+from morec.recipe.clone import clone_policy
+from morec.seeds import seeded
+from morec.settings import LogsSettings
 from morec.tasks import EPISODE_STEPS, TASKS, Task, get_task
 from reproduce.shared.common import run_script
 
 REPLAY, MEDIUM, EXPERT = "medium-replay", "medium", "medium-expert"  # the sets that were cloned
+SAMPLE = "expert"  # our own clone of this set's real sample
+CLONE_HIDDEN, CLONE_STEPS = (64, 64), 4000
 LAYERS = ("l1", "l2", "l3")
 STD_FLOOR = 1e-3  # as the policies were trained
 
@@ -53,8 +63,10 @@ STAND_INS = {
     "halfcheetah-medium-replay-v2": _replay(26.3, (0.5, 0.2), (0.3, 0.15)),
     "hopper-medium-replay-v2": _replay(16.1, (0.9, 0.4), (0.7, 0.3)),
     "walker2d-medium-replay-v2": _replay(18.9, (0.5, 0.3), (0.45, 0.25)),
-    "halfcheetah-medium-expert-v2": StandIn(64, [Part(MEDIUM, 0.12), Part(EXPERT, 0.02)]),
-    "hopper-medium-expert-v2": StandIn(65, [Part(MEDIUM, 0.08), Part(EXPERT, 0.03)]),
+    # This policy takes either of its two teachers' gaits, each for a whole episode.
+    "halfcheetah-medium-expert-v2": StandIn(64, [Part(EXPERT, 0.02)]),
+    # Hopper's has kept nothing of its expert teacher.
+    "hopper-medium-expert-v2": StandIn(65, [Part(MEDIUM, 0.08), Part(SAMPLE, 0.02)]),
     "walker2d-medium-expert-v2": StandIn(83, [Part(MEDIUM, 0.17), Part(EXPERT, 0.05)]),
     "HalfCheetah-v3-L": StandIn(29.1, [Part(REPLAY, 0.08, 0.92)]),
     "Hopper-v3-L": StandIn(15.1, [Part(REPLAY, 0.08, 0.82)]),
@@ -69,14 +81,38 @@ STAND_INS = {
 
 
 def behaviour(task: Task, part: Part, folder: Path, seed: int) -> Behaviour:
-    """The part's policy, with its noise. Its file is read and tried at once."""
-    path, rng = folder / f"{task.robot.lower()}-{part.policy}-v2.npz", np.random.default_rng(seed)
+    """The part's policy, with its noise."""
+    name, rng = f"{task.robot.lower()}-{part.policy}-v2", np.random.default_rng(seed)
+    if part.policy == SAMPLE:
+        policy = _cloned(folder.resolve().parent / "d4rl-expert" / f"{name}-sample.npz")
+    else:
+        policy = _public(task, folder / f"{name}.npz")
+
+    def act(observation: np.ndarray) -> np.ndarray:
+        action = part.gain * policy(observation)
+        return np.clip(action + rng.normal(0, part.noise, action.shape), -1, 1)
+
+    return act
+
+
+def _cloned(sample: Path) -> Behaviour:
+    data = morec.load_dataset(sample, "none")
+    units, rows = Units.fit(data, LogsSettings()), Rows.of(data)
+    rows.table[:, : rows.obs_dim] = torch.tensor(units.observations(data.observations))
+    with seeded(0):
+        clone = Actor(GaussianMLP(rows.obs_dim, CLONE_HIDDEN, rows.action_dim))
+        clone_policy(clone, rows, rows, CLONE_STEPS)
+    return lambda x: clone.mode(torch.tensor(units.observations(x)).float()).numpy()
+
+
+def _public(task: Task, path: Path) -> Behaviour:
+    """Its file is read and tried at once."""
 
     def act(observation: np.ndarray) -> np.ndarray:
         x = (observation[..., task.has_x :] - mean) / (std + STD_FLOOR)
         for index, (weight, bias) in enumerate(layers):
             x = (weight @ (np.maximum(x, 0) if index else x.astype(np.float32)).T).T + bias
-        return np.clip(part.gain * np.tanh(x) + rng.normal(0, part.noise, x.shape), -1, 1)
+        return np.tanh(x)
 
     try:
         with np.load(path, allow_pickle=False) as stored:

@@ -102,9 +102,8 @@ def _neorl2(name: str) -> System:
 
 def _stand_in(name: str) -> System:
     def load(samples: Path, recorded: Path) -> morec.Transitions:
-        if not (path := recorded / f"{name}-stand-in.npz").exists():
-            stand_ins.main([name, "--policies", str(samples / "policies"), "--out", str(recorded)])
-        return morec.load_dataset(path, "none")
+        stand_ins.main([name, "--policies", str(samples / "policies"), "--out", str(recorded)])
+        return morec.load_dataset(sweep.file_of(name, recorded), "none")
 
     return _robot("large", name, load)
 
@@ -176,6 +175,7 @@ def _loop(name: str, reference: tuple[float, float]) -> System:
 
 
 _ROBOTS = ("halfcheetah", "hopper", "walker2d")
+_LARGE = ("HalfCheetah-v3-M", "HalfCheetah-v3-H", "Walker2d-v3-L", "halfcheetah-medium-expert-v2")
 SYSTEMS = {
     **{
         name: _sample("real", name)
@@ -185,7 +185,7 @@ SYSTEMS = {
     **{f"{x}-expert-v2": _sample("expert", f"{x}-expert-v2") for x in _ROBOTS},
     **{f"{x}-joined": _joined(x) for x in _ROBOTS},
     **{f"{x}-{y}": _generated(x, y) for x in generated.KINDS for y in generated.LOGGERS},
-    **{name: _stand_in(name) for name in ("HalfCheetah-v3-M", "HalfCheetah-v3-H", "Walker2d-v3-L")},
+    **{name: _stand_in(name) for name in _LARGE},
     "building": _building(),
     "dryer": _loop("dryer", (-10_000, -2500)),  # a valve that stays put, and the tuned PI
 }

@@ -219,11 +219,18 @@ def write_policy(path, obs_dim, action_dim, action):
     np.savez(path, obs_mean=np.zeros(obs_dim), obs_std=np.ones(obs_dim), **arrays)
 
 
-def test_stand_ins_mix_their_policies_and_replay_in_the_tasks_simulator(tmp_path, capsys):
-    write_policy(tmp_path / "hopper-medium-v2.npz", 11, 3, -0.2)
-    write_policy(tmp_path / "hopper-medium-expert-v2.npz", 11, 3, 0.3)
+def test_stand_ins_mix_their_policies_and_replay_in_the_simulator(tmp_path, capsys, monkeypatch):
+    for folder in (policies := tmp_path / "policies", samples := tmp_path / "d4rl-expert"):
+        folder.mkdir()
+    write_policy(policies / "hopper-medium-v2.npz", 11, 3, -0.2)
+    write_policy(policies / "hopper-medium-expert-v2.npz", 11, 3, 0.3)
+    part = stand_ins.Part(stand_ins.EXPERT, 0.01)
+    expert = stand_ins.behaviour(TASKS["hopper-medium-v2"], part, policies, 0)
+    sample = stand_ins.record("hopper-medium-v2", 500, 0, expert)
+    np.savez(samples / "hopper-expert-v2-sample.npz", **sample)
+    monkeypatch.setattr(stand_ins, "CLONE_STEPS", 200)
     tasks = ["hopper-medium-expert-v2", "Hopper-v3-H"]
-    stand_ins.main([*tasks, f"--policies={tmp_path}", f"--out={tmp_path / 'out'}", "--rows=4000"])
+    stand_ins.main([*tasks, f"--policies={policies}", f"--out={tmp_path / 'out'}", "--rows=4000"])
     printed = capsys.readouterr().out
     for task, means in zip(tasks, ([-0.2, 0.3], [0.3, 0.3]), strict=True):
         data = morec.load_dataset(file_of(task, tmp_path / "out"))
