@@ -177,10 +177,7 @@ def _following(given: Values, values: Values) -> Values:
     """The defaults that give way to a setting of the user's."""
     members = max(values["dynamics.members"], given.get("dynamics.elites", 0))
     elites = min(values["dynamics.elites"], given.get("dynamics.members", members))
-    following = {"dynamics.members": members, "dynamics.elites": elites}
-    return following | (
-        {"refine.travel_cost_per_delay": 0} if "refine.travel_cost" in given else {}
-    )
+    return {"dynamics.members": members, "dynamics.elites": elites}
 
 
 def unread_settings(settings: Settings, found: Found) -> Iterator[tuple[tuple[str, ...], str]]:

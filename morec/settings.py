@@ -140,8 +140,7 @@ class RefineSettings:
     """Control steps that a gradient passes through."""
     travel_cost: float = 1.0
     """A switch, or a move by half an action's range, costs as much as so many steps at the logs'
-    mean error. Unless you give it, half the dead time in control steps is added."""
-    travel_cost_per_delay: Suppress[float] = 0.5
+    mean error. With n actions, it is divided by √n."""
     lr: Suppress[float] = 6e-3
 
 

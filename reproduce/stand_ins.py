@@ -31,7 +31,8 @@ from morec.tasks import EPISODE_STEPS, TASKS, Task, get_task
 from reproduce.shared.common import run_script
 
 REPLAY, MEDIUM, EXPERT = "medium-replay", "medium", "medium-expert"  # the sets that were cloned
-SAMPLE = "expert"  # our own clone of this set's real sample
+# A clone of medium-expert mostly takes the medium gait, and one of the small expert sample falls.
+STEERED = "expert"  # the mean of those two, which does neither
 CLONE_HIDDEN, CLONE_STEPS = (64, 64), 4000
 LAYERS = ("l1", "l2", "l3")
 STD_FLOOR = 1e-3  # as the policies were trained
@@ -63,10 +64,8 @@ STAND_INS = {
     "halfcheetah-medium-replay-v2": _replay(26.3, (0.5, 0.2), (0.3, 0.15)),
     "hopper-medium-replay-v2": _replay(16.1, (0.9, 0.4), (0.7, 0.3)),
     "walker2d-medium-replay-v2": _replay(18.9, (0.5, 0.3), (0.45, 0.25)),
-    # This policy takes either of its two teachers' gaits, each for a whole episode.
-    "halfcheetah-medium-expert-v2": StandIn(64, [Part(EXPERT, 0.02)]),
-    # Hopper's has kept nothing of its expert teacher.
-    "hopper-medium-expert-v2": StandIn(65, [Part(MEDIUM, 0.08), Part(SAMPLE, 0.02)]),
+    "halfcheetah-medium-expert-v2": StandIn(64, [Part(MEDIUM, 0.12), Part(STEERED, 0.02)]),
+    "hopper-medium-expert-v2": StandIn(65, [Part(MEDIUM, 0.08), Part(STEERED, 0.02)]),
     "walker2d-medium-expert-v2": StandIn(83, [Part(MEDIUM, 0.17), Part(EXPERT, 0.05)]),
     "HalfCheetah-v3-L": StandIn(29.1, [Part(REPLAY, 0.08, 0.92)]),
     "Hopper-v3-L": StandIn(15.1, [Part(REPLAY, 0.08, 0.82)]),
@@ -82,14 +81,15 @@ STAND_INS = {
 
 def behaviour(task: Task, part: Part, folder: Path, seed: int) -> Behaviour:
     """The part's policy, with its noise."""
-    name, rng = f"{task.robot.lower()}-{part.policy}-v2", np.random.default_rng(seed)
-    if part.policy == SAMPLE:
-        policy = _cloned(folder.resolve().parent / "d4rl-expert" / f"{name}-sample.npz")
-    else:
-        policy = _public(task, folder / f"{name}.npz")
+    robot, rng = task.robot.lower(), np.random.default_rng(seed)
+    public = EXPERT if part.policy == STEERED else part.policy
+    policies = [_public(task, folder / f"{robot}-{public}-v2.npz")]
+    if part.policy == STEERED:
+        samples = folder.resolve().parent / "d4rl-expert"
+        policies.append(_cloned(samples / f"{robot}-expert-v2-sample.npz"))
 
     def act(observation: np.ndarray) -> np.ndarray:
-        action = part.gain * policy(observation)
+        action = part.gain * np.mean([policy(observation) for policy in policies], axis=0)
         return np.clip(action + rng.normal(0, part.noise, action.shape), -1, 1)
 
     return act

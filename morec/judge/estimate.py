@@ -17,8 +17,8 @@ from morec.judge.simulation import Episodes, Simulation
 from morec.paper.buffer import Batch
 from morec.paper.protocols import Policy
 from morec.paper.sac import Actor
-from morec.recipe.clone import log_spread
 from morec.recipe.model import relative_error
+from morec.recipe.rule import Evidence
 from morec.recipe.stop_value import PoorRewards
 from morec.seeds import seeded
 
@@ -27,7 +27,7 @@ OUTSIDE = 5.0  # a large step outside the logged range counts as so many of thos
 # Errors that all models may share, if none of their error is noise. One is a share of a policy's
 # gain on the clone. The other is a share of its lead over a poor return, in proportion to the
 # held-out error, and less where the logged actions scatter widely or the rows are many.
-SHARED_ERROR, UNSEEN = 0.38, 5.2
+SHARED_ERROR, UNSEEN = 0.38, 1.3
 HARMLESS = 0.02  # a disagreement that is too small to matter, in the readings' standard deviations
 STRIDE = 5  # steps between two measurements of the disagreement
 AT_ONCE = 8  # policies, which bounds the memory
@@ -41,7 +41,7 @@ class Logs(NamedTuple):
     poor: PoorRewards
     stretches: Sequence[Batch]  # held-out steps, in order
     doubts: Sequence[str]  # why these logs can show no gain, and what to log next
-    odds_of_keeping: float  # as `Evidence` has them
+    evidence: Evidence
 
 
 class Trial(NamedTuple):
@@ -92,8 +92,7 @@ class Judge:
         if not simulation.problem.effects_tested:
             # Narrow logs teach a model that the system carries on whatever is done, so a share of
             # any return may hang on what it misses.
-            evidence = float(log_spread(clone).exp().mean()) * logs.odds_of_keeping
-            self.unseen = UNSEEN * self.ignorance * error / evidence
+            self.unseen = UNSEEN * self.ignorance * error / logs.evidence.of_effects
             # What the clone lacks of the logs' return may be the model's fault too. A clone that
             # loses all of their lead over a poor return is itself to blame.
             kept, logged = self._lead(self.cloned), max(self._lead(logs.mean_return), 1e-9)
@@ -127,7 +126,7 @@ class Judge:
         cloned = simulation.problem.applied(centre.tanh())
         distance = ((a[::STRIDE] - cloned) / log_std.exp()).square().mean(dim=-1)
         distance = (distance * alive[::STRIDE]).sum(dim=0) / alive[::STRIDE].sum(dim=0)
-        lost = (1 + distance**2) / (1 + distance**2 + self.logs.odds_of_keeping)
+        lost = (1 + distance**2) / (1 + distance**2 + self.logs.evidence.odds_of_keeping)
         loss = float((lost * at_risk(alive * r, alive * poor[:, None], trusted)).mean())
 
         returns = episodes.total(r).numpy()

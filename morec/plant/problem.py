@@ -52,13 +52,12 @@ class PlantProblem(Problem):
         if objective and not problem.reward:
             core |= {"reward": objective.reward, "best_reward": objective.best_reward}
         core["effects_tested"] = objective is not None
-        dead_time, refine = 0, run.config.refine
+        dead_time = 0
         if objective:
             dead_time = Effects.of(problem, load_model(run), aimed_states(run)).dead_time
-        # A slow plant's errors last for more steps, so its moves must cost more of them.
-        cost = refine.travel_cost + refine.travel_cost_per_delay * dead_time
         per_column = np.where(units.discrete, 1 / 4, 1)  # a switch changes two columns by 2
-        costs = cost / data.action_dim * per_column
+        # Several actions share the cost, but not in full: each one's moves disturb the others.
+        costs = run.config.refine.travel_cost / data.action_dim**0.5 * per_column
         return PlantProblem(
             **core, law=_in_tensors(law_of(run), device), has_memory=logs.has_memory, tape=tape,
             objective=objective, travel_costs=on_device(costs @ units.spread, device),

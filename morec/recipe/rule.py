@@ -56,6 +56,11 @@ class Evidence(NamedTuple):
         """
         return LEAST_ODDS + self.size * self.support
 
+    @property
+    def of_effects(self) -> float:
+        """How well the rows show what an action does: as they scatter, and as they grow many."""
+        return self.spread * max(1, self.rows / FEW_ROWS)
+
     def model_sizes(self) -> dict[str, Any]:
         """More rows carry a deeper model, which is fitted longer and held back less."""
         size = self.size

@@ -134,7 +134,7 @@ class Run:
         record, is_old = self.record, self.format_version < FORMAT_VERSION
         rows = self._read("sample")[0]["rows"] if is_old and self.has("sample") else None
         try:
-            settings = formats.settings(record["settings"]) if is_old else record["settings"]
+            settings = formats.settings(record["settings"], self.format_version)
             data, units = DataRecord.of(record["data"]), Units.from_json(record["units"])
             if rows is not None and not formats.units_fit_the_sample(units, data, rows):
                 raise ValueError("its units do not fit the stored rows")

@@ -25,17 +25,19 @@ DELETED = {
     "sac": "penalise_once layer_norm fixed_alpha own_units",
     "logs": "fit_budget",
     "judge": "batch_size extrapolates caution fear_cliffs most_doubt",
-    "refine": "rollouts doubt_cost mismatch",
+    "refine": "rollouts doubt_cost mismatch travel_cost_per_delay",
     "speed": "mobile_draws",
 }
 AT_RANDOM = 1e6  # a temperature at which the filter's choice ignores the reward
 FIRST_LAYER = "discriminators.weights.0"
 
 
-def settings(stored: Mapping[str, Any]) -> Values:
-    """Those of formats 1 to 3. One that did not exist yet had the paper's value."""
+def settings(stored: Mapping[str, Any], version: int) -> Values:
+    """One that did not exist yet had the paper's value."""
     deleted = {f"{section}.{name}" for section in DELETED for name in DELETED[section].split()}
     values = {key: x for key, x in stored.items() if key not in deleted and x is not None}
+    if version > 3:
+        return values
     values.setdefault("recipe", "paper" if stored["budget"] == "paper" else "default")
     values = {"logs.study_columns": False, "reward.adversary_spread": 0, "reward.near": 0} | values
     straight = stored.get("dynamics.straight", 0.0)
@@ -43,8 +45,6 @@ def settings(stored: Mapping[str, Any]) -> Values:
     values["dynamics.linear"] = float(stored["dynamics.linear_part"])
     straight = 1.0 if stored.get("judge.extrapolates") else straight
     values |= {"judge.straight": straight, "judge.linear": straight}
-    if "refine.travel_cost" in values:
-        values["refine.travel_cost_per_delay"] = 0.0
     controls: dict[str, Values] = {
         "mean": {"rollout.draws": 0},
         "random": {"rollout.kappa": AT_RANDOM},

@@ -36,7 +36,7 @@ ADVICE = {
     "reward": "Lower --reward.lr and --reward.adversary-lr, or raise --reward.gradient-penalty.",
     "judge": "Look for outliers in the data.",
     "policy": "Lower --sac.critic-lr and --sac.actor-lr, or shorten --rollout.horizon.",
-    "refine": "Lower --refine.lr, or shorten --refine.horizon.",
+    "refine": "Shorten --refine.horizon.",
 }
 
 

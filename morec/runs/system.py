@@ -118,7 +118,7 @@ class System:
                 poor_rewards(run),
                 [stretch.batch for stretch in held_out_stretches(run)],
                 self._doubts(simulation.problem, clone),
-                Evidence(run.data.transitions, spread=spread).odds_of_keeping,
+                Evidence(run.data.transitions, spread=spread),
             )
             return Judge(simulation, clone, logs)
 

@@ -175,7 +175,7 @@ def _loop(name: str, reference: tuple[float, float]) -> System:
 
 
 _ROBOTS = ("halfcheetah", "hopper", "walker2d")
-_LARGE = ("HalfCheetah-v3-M", "HalfCheetah-v3-H", "Walker2d-v3-L", "halfcheetah-medium-expert-v2")
+_LARGE = ("halfcheetah-medium", "halfcheetah-medium-expert")
 SYSTEMS = {
     **{
         name: _sample("real", name)
@@ -185,7 +185,8 @@ SYSTEMS = {
     **{f"{x}-expert-v2": _sample("expert", f"{x}-expert-v2") for x in _ROBOTS},
     **{f"{x}-joined": _joined(x) for x in _ROBOTS},
     **{f"{x}-{y}": _generated(x, y) for x in generated.KINDS for y in generated.LOGGERS},
-    **{name: _stand_in(name) for name in _LARGE},
+    **{name: _stand_in(name) for name in ("HalfCheetah-v3-M", "HalfCheetah-v3-H", "Walker2d-v3-L")},
+    **{f"{x}-stand-in": _stand_in(f"{x}-v2") for x in _LARGE},
     "building": _building(),
     "dryer": _loop("dryer", (-10_000, -2500)),  # a valve that stays put, and the tuned PI
 }

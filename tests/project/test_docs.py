@@ -46,6 +46,12 @@ def test_links_and_settings_in_the_docs_exist(page):
         assert f"{section}.{name.replace('-', '_')}" in TYPES or page.name == "CHANGELOG.md"
 
 
+def test_every_setting_that_a_message_names_exists():
+    source = "".join(path.read_text() for path in ROOT.glob("morec/**/*.py"))
+    named = {f"{x}.{y.replace('-', '_')}" for x, y in re.findall(r"--(\w+)\.(\w[\w-]*)", source)}
+    assert len(named) > 10 and named <= set(TYPES)
+
+
 def test_tutorial_runs(tmp_path, monkeypatch, capsys):
     """Its own commands and code, at a tiny budget."""
     monkeypatch.chdir(tmp_path)

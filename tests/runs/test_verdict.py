@@ -168,11 +168,20 @@ def test_leaving_many_varied_rows_costs_less_but_still_costs(narrow_run):
     judge, leaving = system_of(narrow_run).judge(), steady(narrow_run, 0.6)
     trials = []
     for evidence in Evidence(10**4, spread=0.6), Evidence(10**6, spread=0.05), Evidence(10**6):
-        judge.logs = judge.logs._replace(odds_of_keeping=evidence.odds_of_keeping)
+        judge.logs = judge.logs._replace(evidence=evidence)
         trials += judge.estimate([leaving])
     few, narrow, wide = trials
     assert few.plain == wide.plain and few.low < narrow.low < wide.low < wide.plain
     assert wide.plain - wide.low > wide.high - wide.plain
+
+
+def test_many_rows_let_the_judge_resolve_a_smaller_lead(narrow_run):
+    judge = system_of(narrow_run).judge()
+    few, usual, many = (
+        Judge(judge.simulation, judge.clone, judge.logs._replace(evidence=Evidence(rows))).unseen
+        for rows in (2000, 20_000, 200_000)
+    )
+    assert few == usual == pytest.approx(10 * many) and many > 0
 
 
 def test_a_judge_that_cannot_reproduce_the_logs_claims_no_gain(narrow_run):
