@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import gymnasium
@@ -88,14 +89,18 @@ def replayable(task: str, observations: np.ndarray) -> np.ndarray:
     return (np.abs(velocities) < NEARLY_CLIPPED).all(axis=1) | (spec.robot == "HalfCheetah")
 
 
-def true_next_observations(task: str, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
-    """What the simulator does from each row. It is the truth only for `replayable` rows."""
-    robot: Any = make_env(task).unwrapped
-    hidden_x = [] if get_task(task).has_x else [0.0]
-    following = np.empty(observations.shape)
+@cache
+def _robot(task: str) -> Any:
+    return make_env(task).unwrapped
+
+
+def true_steps(task: str, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    """The simulator's (s', r) from each row. It is the truth only for `replayable` rows."""
+    robot, hidden_x = _robot(task), [] if get_task(task).has_x else [0.0]
+    steps = np.empty((len(observations), observations.shape[1] + 1))
     with _quietly():
         for row, (observation, action) in enumerate(zip(observations, actions, strict=True)):
             mujoco.mj_resetData(robot.model, robot.data)
             robot.set_state(*np.split(np.concatenate([hidden_x, observation]), [robot.model.nq]))
-            following[row] = robot.step(action)[0]
-    return following
+            steps[row, :-1], steps[row, -1] = robot.step(action)[:2]
+    return steps

@@ -11,7 +11,7 @@ from scipy import stats
 from torch import Tensor
 
 from morec.atomic import write_json
-from morec.envs import replayable, true_next_observations
+from morec.envs import replayable, true_steps
 from morec.errors import MorecError
 from morec.fast.distill import Student, gain_kept
 from morec.fast.wrappers import in_chunks
@@ -85,7 +85,7 @@ def trace_of(run: Run, world: World, policy: Policy, starts: Tensor) -> Trace:
     observations = units.own_observations(rollouts.batch.s.numpy())
     usable = replayable(task, observations)
     s, a, _, s_next, _ = (column[usable] for column in rollouts.batch)
-    true = true_next_observations(task, observations[usable], units.own_actions(a.numpy()))
+    true = true_steps(task, observations[usable], units.own_actions(a.numpy()))[:, :-1]
     truth = torch.tensor(units.observations(true)).float()
     origin, depth = rollouts.origin[usable], rollouts.depth[usable]
     return Trace(s, a, s_next, truth, mae(run, s_next, truth), origin, depth, usable.mean())

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,7 @@ from morec.tasks import TASKS, task_in_file_name
 from reproduce.shared import benchmarks, cluster
 from reproduce.shared.ablation import largest_error
 from reproduce.shared.common import Record, hardware
-from reproduce.shared.methods import METHODS, config_of, variant_of
+from reproduce.shared.methods import IN_THE_SIMULATOR, METHODS, config_of, true_model, variant_of
 
 FORMAT_VERSION = 2
 LONGEST_VARIANT = 140
@@ -120,12 +121,13 @@ class Group:
         kind = self.kind or data.kind
         changes = {"speed.threads": self.threads} | self.changes | {"seed": self.seed}
         folder = self.work / self.name(method, kind)
+        model = partial(true_model, self.task) if method == IN_THE_SIMULATOR else None
         if (donor := self._donor(kind, folder)) and "minutes" in changes:
             # As many updates as the first method made, so that nothing else differs.
             changes["sac.epochs"] = Run(donor).config.sac.epochs
         config, began = config_of(self.budget, method, changes), time.monotonic()
         try:
-            run = morec.train(data, config, folder, reuse=donor)
+            run = morec.train(data, config, folder, reuse=None if model else donor, model=model)
         except Diverged:  # it gives no policy, so it scores as a random one does
             figures = config.choices() | {"normalized_score": 0.0, "updates": 0, "diverged": True}
         else:

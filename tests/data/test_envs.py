@@ -4,7 +4,7 @@ import torch
 
 import morec
 from morec.data.collect import collect
-from morec.envs import replayable, true_next_observations
+from morec.envs import replayable, true_steps
 from morec.tasks import TASKS
 
 
@@ -13,7 +13,7 @@ from morec.tasks import TASKS
 def test_simulators_replay_real_rows(real_data, robot, level):
     data = morec.load_dataset(real_data / "d4rl" / f"{robot}-{level}-v2-sample.npz")
     usable = ~data.unknown_next & replayable(data.task, data.observations)
-    replayed = true_next_observations(data.task, data.observations[usable], data.actions[usable])
+    replayed = true_steps(data.task, data.observations[usable], data.actions[usable])[:, :-1]
     error = np.abs(replayed - data.next_observations[usable]).max(axis=1)
     print(f"{data.task}: {usable.mean():.1%} usable, {(error < 1e-3).mean():.2%} within 1e-3")
     assert usable.mean() > 0.5 and (error < 1e-3).mean() >= 0.99
@@ -28,8 +28,9 @@ def test_rules_and_sizes_agree_with_the_simulator(name, tmp_path, monkeypatch, c
     assert np.array_equal(task.fallen(following), rows["terminals"])
     assert np.array_equal(task.fallen(torch.tensor(following)), rows["terminals"])
     usable = replayable(name, rows["observations"])
-    replayed = true_next_observations(name, rows["observations"][usable], rows["actions"][usable])
-    assert np.median(np.abs(replayed - following[usable])) < 1e-5
+    replayed = true_steps(name, rows["observations"][usable], rows["actions"][usable])
+    logged = np.column_stack([following, rows["rewards"]])[usable]
+    assert np.median(np.abs(replayed - logged), axis=0).max() < 1e-4
     assert "WARNING" not in "".join(capfd.readouterr()) and not list(tmp_path.iterdir())
 
 

@@ -14,7 +14,7 @@ from helpers import TINY_SETTINGS
 import morec
 from morec.data.collect import collect
 from morec.data.files import write_arrays
-from morec.envs import true_next_observations
+from morec.envs import true_steps
 from morec.errors import Diverged, MorecError
 from morec.merge import Found, merge
 from morec.paper import mobile
@@ -99,6 +99,14 @@ def test_a_wide_table_is_split_and_loses_no_cell():
     printed = for_a_terminal(table)
     assert max(map(len, printed.splitlines())) <= 120
     assert all(f" {cell} " in printed for row in table for cell in row if cell)
+
+
+def test_the_control_in_the_simulator_has_no_model_error(tmp_path, short_episodes):
+    folders = [f"--{name}={tmp_path / name}" for name in ("results", "work")]
+    sweep = ["--tasks=halfcheetah-random-v2", "--seeds=0", "--budget=smoke", *folders]
+    table1.main(["--run", *sweep, "--methods", "true-model", "no-filter", *SET, "recipe=paper"])
+    errors = {r["method"]: r["holdout_rmse"] for r in read_results([tmp_path / "results"])}
+    assert errors["true-model"] < 1e-2 < errors["no-filter"]
 
 
 def test_a_dry_run_needs_neither_the_data_nor_the_device(tmp_path, capsys):
@@ -236,7 +244,7 @@ def test_stand_ins_mix_their_policies_and_replay_in_the_simulator(tmp_path, caps
         data = morec.load_dataset(file_of(task, tmp_path / "out"))
         assert data.task == task and f"{TASKS[task].score(data.behaviour_return):.1f}" in printed
         assert data.actions.reshape(2, -1).mean(axis=1) == pytest.approx(means, abs=0.01)
-        truth = true_next_observations(task, data.observations[:5], data.actions[:5])
+        truth = true_steps(task, data.observations[:5], data.actions[:5])[:, :-1]
         assert data.next_observations[:5] == pytest.approx(truth, abs=1e-3)
         assert (data.terminals == TASKS[task].fallen(data.next_observations)).all()
     assert set(stand_ins.STAND_INS) == {name for name, x in TASKS.items() if not x.is_random}
