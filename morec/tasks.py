@@ -66,10 +66,6 @@ class Task:
         return obs_dim + self.has_x, action_dim
 
     @property
-    def can_fall(self) -> bool:
-        return self.robot != "HalfCheetah"
-
-    @property
     def is_random(self) -> bool:
         return "-random-" in self.name
 
