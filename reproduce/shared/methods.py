@@ -4,18 +4,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 import morec
-from morec.envs import true_steps
 from morec.merge import Found, merge, unread_settings
 from morec.settings import Values
 from morec.tasks import TASKS
+from reproduce.shared.other_models import OTHER_MODELS
 
 # As many model steps as the default recipe's 128 rollouts of 100.
 SHORT_ROLLOUTS: Values = {"filter": False, "rollout.horizon": 5, "rollout.starts": 2560}
-# No offline method: it shows how much of a shortfall is SAC's, and how much the model's.
-IN_THE_SIMULATOR = "true-model"
 METHODS: dict[str, Values] = {
     "morec-mopo": {},
     "morec-mobile": {"algo": "mobile"},
@@ -29,15 +25,10 @@ METHODS: dict[str, Values] = {
     "short-rollouts": SHORT_ROLLOUTS,
     "mopo": {"plain": True},
     "mobile": {"plain": True, "algo": "mobile"},
-    IN_THE_SIMULATOR: {"filter": False},
+    "true-model": {"filter": False},
+    "default-model": {},
 }
 BASELINES = ("mopo", "mobile")
-
-
-def true_model(task: str, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
-    """The simulator as an ensemble of one member with no noise, and so with no penalty."""
-    means = true_steps(task, observations, actions)[None]
-    return np.stack([means, 0 * means])
 
 
 def variant_of(changes: Values) -> str:
@@ -57,7 +48,7 @@ def config_of(budget: Any, method: str, changes: Values) -> morec.Config:
         values = SHORT_ROLLOUTS | {"algo": method}
     own = morec.Config(budget=budget).override(values | changes)
     settings = merge(replace(own, given={}), Found()).changed(own.given)
-    found = Found(functions=["model"] * (method == IN_THE_SIMULATOR))
+    found = Found(functions=["model"] * (method in OTHER_MODELS))
     unread = tuple(name for names, _ in unread_settings(settings, found) for name in names)
     return replace(own, given={k: x for k, x in own.given.items() if not k.startswith(unread)})
 

@@ -9,7 +9,6 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +28,8 @@ from morec.tasks import TASKS, task_in_file_name
 from reproduce.shared import benchmarks, cluster
 from reproduce.shared.ablation import largest_error
 from reproduce.shared.common import Record, hardware
-from reproduce.shared.methods import IN_THE_SIMULATOR, METHODS, config_of, true_model, variant_of
+from reproduce.shared.methods import METHODS, config_of, variant_of
+from reproduce.shared.other_models import OTHER_MODELS
 
 FORMAT_VERSION = 2
 LONGEST_VARIANT = 140
@@ -121,11 +121,12 @@ class Group:
         kind = self.kind or data.kind
         changes = {"speed.threads": self.threads} | self.changes | {"seed": self.seed}
         folder = self.work / self.name(method, kind)
-        model = partial(true_model, self.task) if method == IN_THE_SIMULATOR else None
         if (donor := self._donor(kind, folder)) and "minutes" in changes:
             # As many updates as the first method made, so that nothing else differs.
             changes["sac.epochs"] = Run(donor).config.sac.epochs
         config, began = config_of(self.budget, method, changes), time.monotonic()
+        make = OTHER_MODELS.get(method)
+        model = make and make(self.task, data, config, folder.with_name(f"{folder.name}-model"))
         try:
             run = morec.train(data, config, folder, reuse=None if model else donor, model=model)
         except Diverged:  # it gives no policy, so it scores as a random one does
@@ -150,7 +151,7 @@ class Group:
         """Another run of this group with a fitted reward, or else with a fitted model."""
         if Run(own).begun and not self.reuse:  # it resumes as it began
             return (reused := Run(own).record["reused"]) and self.work / reused["run"]
-        folders = [self.work / self.name(method, kind) for method in METHODS]
+        folders = [self.work / self.name(x, kind) for x in METHODS if x not in OTHER_MODELS]
         fitted = (
             folder
             for stage in ("reward", "dynamics")

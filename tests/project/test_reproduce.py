@@ -101,12 +101,13 @@ def test_a_wide_table_is_split_and_loses_no_cell():
     assert all(f" {cell} " in printed for row in table for cell in row if cell)
 
 
-def test_the_control_in_the_simulator_has_no_model_error(tmp_path, short_episodes):
+def test_other_models_take_the_place_of_the_papers(tmp_path, short_episodes):
     folders = [f"--{name}={tmp_path / name}" for name in ("results", "work")]
     sweep = ["--tasks=halfcheetah-random-v2", "--seeds=0", "--budget=smoke", *folders]
-    table1.main(["--run", *sweep, "--methods", "true-model", "no-filter", *SET, "recipe=paper"])
+    methods = ["--methods", "true-model", "default-model", "no-filter"]
+    table1.main(["--run", *sweep, *methods, *SET, "recipe=paper"])
     errors = {r["method"]: r["holdout_rmse"] for r in read_results([tmp_path / "results"])}
-    assert errors["true-model"] < 1e-2 < errors["no-filter"]
+    assert errors["true-model"] < 1e-2 < errors["default-model"] < errors["no-filter"]
 
 
 def test_a_dry_run_needs_neither_the_data_nor_the_device(tmp_path, capsys):
