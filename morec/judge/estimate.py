@@ -27,7 +27,7 @@ OUTSIDE = 5.0  # a large step outside the logged range counts as so many of thos
 # Errors that all models may share, if none of their error is noise. One is a share of a policy's
 # gain on the clone. The other is a share of its lead over a poor return, in proportion to the
 # held-out error, and less where the logged actions scatter widely or the rows are many.
-SHARED_ERROR, UNSEEN = 0.38, 1.3
+SHARED_ERROR, UNSEEN = 0.38, 5.2
 HARMLESS = 0.02  # a disagreement that is too small to matter, in the readings' standard deviations
 STRIDE = 5  # steps between two measurements of the disagreement
 AT_ONCE = 8  # policies, which bounds the memory
@@ -92,11 +92,14 @@ class Judge:
         if not simulation.problem.effects_tested:
             # Narrow logs teach a model that the system carries on whatever is done, so a share of
             # any return may hang on what it misses.
-            self.unseen = UNSEEN * self.ignorance * error / logs.evidence.of_effects
+            shown = logs.evidence.spread * logs.evidence.odds_of_keeping
+            self.unseen = UNSEEN * self.ignorance * error / shown
+            # Many rows carry a model that ranks policies well, also where it overrates them all.
+            unranked = (1 - logs.evidence.size) * self.unseen
             # What the clone lacks of the logs' return may be the model's fault too. A clone that
             # loses all of their lead over a poor return is itself to blame.
             kept, logged = self._lead(self.cloned), max(self._lead(logs.mean_return), 1e-9)
-            self.resolution = self.unseen * kept + kept * max(1 - kept / logged, 0.0)
+            self.resolution = unranked * kept + kept * max(1 - kept / logged, 0.0)
         self.allowed = max(simulation.usual, HARMLESS / error)
         self.behaviour = self._trial(imitation)
 

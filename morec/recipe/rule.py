@@ -56,13 +56,8 @@ class Evidence(NamedTuple):
         """
         return LEAST_ODDS + self.size * self.support
 
-    @property
-    def of_effects(self) -> float:
-        """How well the rows show what an action does: as they scatter, and as they grow many."""
-        return self.spread * max(1, self.rows / FEW_ROWS)
-
     def model_sizes(self) -> dict[str, Any]:
-        """More rows carry a deeper model, which is fitted longer and held back less."""
+        """More rows carry a deeper model, which is held back less, and longer fits."""
         size = self.size
         return {
             "dynamics.straight": round(size, 2),
@@ -73,6 +68,7 @@ class Evidence(NamedTuple):
             "judge.hidden": (round(between(80, 110, size)),) * 4,
             "judge.steps": round(between(50, 100, size)),
             "judge.weight_decay": between(0.5, 0.2, size),
+            "judge.clone_steps": round(between(2000, 8000, size)),
         }
 
     def learning(self) -> dict[str, Any]:

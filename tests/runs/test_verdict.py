@@ -175,13 +175,14 @@ def test_leaving_many_varied_rows_costs_less_but_still_costs(narrow_run):
     assert wide.plain - wide.low > wide.high - wide.plain
 
 
-def test_many_rows_let_the_judge_resolve_a_smaller_lead(narrow_run):
+def test_many_rows_let_a_small_lead_decide_but_keep_the_allowance_for_the_unseen(narrow_run):
     judge = system_of(narrow_run).judge()
-    few, usual, many = (
-        Judge(judge.simulation, judge.clone, judge.logs._replace(evidence=Evidence(rows))).unseen
-        for rows in (2000, 20_000, 200_000)
+    logs = judge.logs._replace(mean_return=-1e6)  # of which the clone lacks nothing
+    few, many = (
+        Judge(judge.simulation, judge.clone, logs._replace(evidence=Evidence(rows, spread=0.05)))
+        for rows in (20_000, 200_000)
     )
-    assert few == usual == pytest.approx(10 * many) and many > 0
+    assert many.resolution == 0 < few.resolution and many.unseen > few.unseen / 2
 
 
 def test_a_judge_that_cannot_reproduce_the_logs_claims_no_gain(narrow_run):
