@@ -52,7 +52,7 @@ class Experiment:
         setting = self.budget, variant_of(self.changes)
         records = [r for r in records if (r["budget"], r["variant"]) == setting]
         if self.ablates:
-            return ablation.table(records, self.sets[0].task, self.methods)
+            return ablation.table(records, [data.task for data in self.sets], self.methods)
         tabulate = beside_the_paper if self.sets == EVERY_TASK else compare
         return tabulate(records, self.sets, self.methods, self.seeds)
 
@@ -63,11 +63,11 @@ EXPERIMENTS = {
     "paper": Experiment(
         STAND_INS, ("morec-mopo", "no-filter", "mopo", "morec-mobile"), (0,), {"recipe": "paper"}
     ),
-    "ablation": Experiment(
-        (DataSet("halfcheetah-random-v2", "regenerated"),),
-        ("morec-mopo", "no-filter", "range-stop"),
-        (0, 1),
-        {"recipe": "paper", "minutes": 60, "reward.clamp": True},
+    "long": Experiment(
+        (DataSet("halfcheetah-random-v2", "regenerated"), *STAND_INS),
+        ("morec-mopo", "no-filter"),
+        (0,),
+        {"recipe": "paper", "sac.epochs": 400},
         ablates=True,
     ),
 }
@@ -88,7 +88,7 @@ def plan(experiment: Experiment, args: argparse.Namespace) -> list[sweep.Group]:
             kind=data.kind,
             changes=experiment.changes | {"device": args.device},
             threads=threads_per_run(args),
-            ablates=experiment.ablates,
+            diagnose=experiment.ablates,
             nameless=data in REAL,
         )
         if not any(replace(group, seed=seed).missing() for seed in experiment.seeds):

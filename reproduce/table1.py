@@ -43,9 +43,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--set", nargs="+", default=[], metavar="KEY=VALUE", help="such as recipe=paper")
     add("--data", type=Path, help="a folder of files named after the tasks, in place of downloads")
     add("--label", default="user", help="what the files in --data are, such as stand-in")
-    add(
-        "--diagnose", action="store_true", help="also store `morec diagnose` for runs with a filter"
-    )
+    add("--diagnose", action="store_true", help="also store `morec diagnose` and rollouts' errors")
     add("--reuse", type=Path, help="a run whose model and reward all seeds take over")
     return parser.parse_args(arguments)
 

@@ -1,6 +1,8 @@
 """The paper's ablation of the filter: each method's score and largest error, beside the paper's."""
 
+import itertools
 from collections.abc import Sequence
+from operator import itemgetter
 
 from morec.runs import parts
 from morec.runs.folder import Run
@@ -24,22 +26,33 @@ def largest_error(run: Run) -> float:
         return trace_of(run, world, policy, rows.sample(ROLLOUTS).s).mean_of_worst()
 
 
-def table(records: Sequence[Record], task: str, methods: Sequence[str]) -> Table:
-    errors = PAPER["max_mae"][task]
-    papers = {
-        "morec-mopo": (PAPER["d4rl"][task]["MOREC-MOPO"], errors["filtered"]),
-        "no-filter": (PAPER["no_filter"][task], errors["unfiltered"]),
-    }
-    shown = {"updates": ",", "rollout_length": ".0f", "normalized_score": "z.1f"}
-    shown["largest_error"] = ".1f"
-    rows = [["method", "updates", "rollouts' length", "score", "largest error"]]
-    rows[0] += ["paper: score", "paper: error"]
-    for method in methods:
+def table(records: Sequence[Record], tasks: Sequence[str], methods: Sequence[str]) -> Table:
+    """A row for each run. The paper's figures stand in brackets."""
+    rows = [["task", "method", "updates", "score", "model's RMSE", "stopped", "largest error"]]
+    for task, method in itertools.product(tasks, methods):
+        errors = PAPER["max_mae"][task]
+        score, error = {
+            "morec-mopo": (PAPER["d4rl"][task]["MOREC-MOPO"], errors["filtered"]),
+            "no-filter": (PAPER["no_filter"].get(task), errors["unfiltered"]),
+        }.get(method, (None, None))
         own = [x for x in records if (x["task"], x["method"]) == (task, method)]
-        own.sort(key=lambda record: record["seed"])
-        cells = [
-            "; ".join(format(x[key], form) for x in own if key in x) for key, form in shown.items()
+        rows += [
+            [
+                task.removesuffix("-v2"),
+                method,
+                f"{x['updates']:,}",
+                _beside(x["normalized_score"], score, "z.1f"),
+                _beside(x.get("holdout_rmse"), PAPER["holdout_rmse"][task], ".2g"),
+                _beside(x.get("stopped_share"), None, ".0%"),
+                _beside(x.get("largest_error"), error, ",.2f"),
+            ]
+            for x in sorted(own, key=itemgetter("seed"))
         ]
-        theirs = [f"{mean:,.1f}" for mean, _ in papers.get(method, ())]
-        rows.append([method, *cells, *(theirs or ["", ""])])
     return rows
+
+
+def _beside(ours: float | None, papers: Sequence[float] | None, form: str) -> str:
+    """A run that diverged has only a score."""
+    if ours is None:
+        return ""
+    return format(ours, form) + (f" ({papers[0]:{form}})" if papers else "")

@@ -5,7 +5,6 @@ import json
 import multiprocessing
 import re
 import sys
-import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass, field, replace
@@ -56,9 +55,8 @@ class Group:
     kind: str | None = None  # of that file's data, such as stand-in
     changes: dict[str, Any] = field(default_factory=dict)
     threads: int = 0
-    diagnose: bool = False
+    diagnose: bool = False  # also measure the rollouts' errors, and the reward if there is one
     reuse: Path | None = None  # a run whose model and reward serve every seed
-    ablates: bool = False  # also measure the largest error of each run's rollouts
     nameless: bool = False  # train as with --task none; the name serves only for scoring
 
     @property
@@ -124,15 +122,14 @@ class Group:
         if (donor := self._donor(kind, folder)) and "minutes" in changes:
             # As many updates as the first method made, so that nothing else differs.
             changes["sac.epochs"] = Run(donor).config.sac.epochs
-        config, began = config_of(self.budget, method, changes), time.monotonic()
-        make = OTHER_MODELS.get(method)
+        config, make = config_of(self.budget, method, changes), OTHER_MODELS.get(method)
         model = make and make(self.task, data, config, folder.with_name(f"{folder.name}-model"))
         try:
             run = morec.train(data, config, folder, reuse=None if model else donor, model=model)
         except Diverged:  # it gives no policy, so it scores as a random one does
             figures = config.choices() | {"normalized_score": 0.0, "updates": 0, "diverged": True}
         else:
-            figures = {"wall_seconds": time.monotonic() - began} | self._figures(run)
+            figures = self._figures(run)
         named = data if self.task not in TASKS else replace(data, task=self.task)
         record = figures | {
             "format_version": FORMAT_VERSION,
@@ -177,7 +174,7 @@ class Group:
         clone = morec.load_policy(run, "clone")
         figures["clone_score"] = benchmarks.evaluate(self.task, clone)["normalized_score"]
         figures |= benchmarks.evaluate(self.task, benchmarks.delivered_policy(run))
-        figures |= {"largest_error": largest_error(run)} if self.ablates else {}
+        figures |= {"largest_error": largest_error(run)} if self.diagnose else {}
         if run.config.filter:
             figures["reward_megabytes"] = run.path("reward").stat().st_size / 2**20
             figures |= {"diagnosis": diagnose(run)} if self.diagnose else {}

@@ -99,7 +99,7 @@ def test_wheel_trains_outside_the_checkout(tmp_path):
     ("script", "names", "pages"),
     [
         (experiments, ["tasks", "controls", "paper"], ["results"]),
-        (experiments, ["ablation"], ["results"]),
+        (experiments, ["long"], ["results"]),
         (control, [], ["controller"]),
         (service, [], ["controller", "service"]),
         (bench, [], ["judge"]),

@@ -465,12 +465,14 @@ def test_the_ablations_controls_make_as_many_updates_as_the_filtered_run(
     monkeypatch.setattr(minutes, "timed", lambda work: next(durations))
     monkeypatch.setattr(minutes, "MOST_TIMED_EPOCHS", 1)
     monkeypatch.setattr(ablation, "ROLLOUTS", 5)
-    task, methods = "halfcheetah-random-v2", experiments.EXPERIMENTS["ablation"].methods
+    task, methods = "halfcheetah-random-v2", ("morec-mopo", "no-filter", "range-stop")
     write_arrays(file := tmp_path / "rows.hdf5", collect(task, 300))
     changes = SETTINGS | {"recipe": "paper", "minutes": 0.6, "rollout.min_reward": 0.0}
     del changes["sac.epochs"]
     group = Group(task, 0, methods, "smoke", tmp_path, tmp_path, file, "user", changes, threads=1)
-    assert replace(group, ablates=True)() == []
-    _, *rows = ablation.table(read_results([tmp_path]), task, methods)
-    assert len({row[1] for row in rows}) == 1 and rows[1][-2:] == ["38.4", "212,908.4"]
-    assert float(rows[2][4]) < float(rows[1][4])  # a rollout that runs away is stopped
+    monkeypatch.setattr("reproduce.shared.sweep.diagnose", lambda run: {})
+    assert replace(group, diagnose=True)() == []
+    _, _, free, stopped = table = ablation.table(read_results([tmp_path]), [task], methods)
+    assert len({row[2] for row in table[1:]}) == 1
+    assert free[3].endswith("(38.4)") and free[6].endswith("(212,908.40)")
+    assert float(stopped[6]) < float(free[6].split()[0])  # a rollout that runs away is stopped
