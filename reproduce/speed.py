@@ -23,7 +23,6 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-from torch.nn import functional as F
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
@@ -85,10 +84,6 @@ TECHNIQUES = {
     "distillation": Technique("MOREC-MOPO", {"speed.distill": False}),
     "small student": Technique("MOREC-MOPO", patches={"fast.distill.LARGE_TEACHER": math.inf}),
     "compilation": Technique("MOREC-MOPO", {"speed.compile": False}),
-    "compiled activations": Technique(
-        "MOREC-MOPO", patches={"fast.kernels.relu": torch.relu, "fast.kernels.silu": F.silu}
-    ),
-    "chunks": Technique("MOREC-MOPO", patches={"fast.wrappers.CHUNK_ROWS": 2048}),
     FREED_MEMORY: Technique("the paper's game"),
     "bfloat16": Technique("MOREC-MOPO", {"speed.precision": "float32"}),
     "one draw": Technique("MOREC-MOBILE", patches={"runs.training.one_draw": mobile.uncertainty}),

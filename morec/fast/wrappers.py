@@ -13,7 +13,7 @@ from morec.fast.kernels import tune
 from morec.fast.replay import Replay
 from morec.paper.nets import Adam
 
-CHUNK_ROWS = 256  # a chunk's activations stay in the CPU's cache
+CHUNK_ROWS = 256  # which bounds the memory, and gives replays and compiled code one shape
 
 
 class Plain:

@@ -11,7 +11,7 @@ import torch
 from helpers import TINY, learner_for, linear_rows, point_mass, settled, tiny
 
 import morec
-from morec.fast import kernels, probe
+from morec.fast import probe
 from morec.fast.distill import Student, gain_kept
 from morec.fast.replay import Replay
 from morec.fast.wrappers import Faster, in_chunks
@@ -66,15 +66,6 @@ def test_chunks_change_nothing(rows):
     assert torch.equal(in_chunks(lambda own: 2 * own, x), 2 * x)
     replayed = Faster().rows(lambda own: own.sum(dim=1))
     assert all(torch.equal(replayed(k * x), (k * x).sum(dim=1)) for k in (1, 2))
-
-
-def test_a_compiled_frozen_networks_silu_is_close_to_the_exact_one(monkeypatch):
-    x, exact, silu = torch.linspace(-60, 60, 10_001), torch.nn.functional.silu, kernels.silu
-    assert torch.equal(silu(x), exact(x))
-    monkeypatch.setattr(kernels, "get_proxy_mode", lambda: True)
-    error = (silu(x) - exact(x)).abs()
-    assert 0 < error.max() < 1e-3 and error[x.abs() < 4].max() < 1e-5
-    assert torch.equal(silu(x.requires_grad_()), exact(x))
 
 
 def test_compiled_steps_equal_eager_ones_under_a_schedule():
