@@ -59,7 +59,7 @@ class Experiment:
 
 EXPERIMENTS = {
     "tasks": Experiment(EVERY_TASK, OURS, (0,)),
-    "controls": Experiment(REAL + STAND_INS, ("morec-mopo", *CONTROLS), (0, 1)),
+    "controls": Experiment(REAL, ("morec-mopo", *CONTROLS), (0, 1)),
     "paper": Experiment(
         STAND_INS, ("morec-mopo", "no-filter", "mopo", "morec-mobile"), (0,), {"recipe": "paper"}
     ),

@@ -76,7 +76,7 @@ def scores_in_brief(suite: str, recipe: str, records: Sequence[Record]) -> Table
         means.append([np.mean([r["normalized_score"] for r in x]) if x else np.nan for x in runs])
         paper = [str(np.ravel(figures[method.upper()])[0]) for method in OURS]
         scores = (cell for pair in zip(paper, cells, strict=True) for cell in pair)
-        table.append([task.removesuffix("-v2"), *scores, _updates(runs[0] + runs[1]), data[:11]])
+        table.append([task.removesuffix("-v2"), *scores, _updates(*runs), data[:11]])
     return table
 
 
@@ -91,8 +91,10 @@ def _diverged(record: Record) -> bool:
     return bool(record.get("diverged"))
 
 
-def _updates(runs: Sequence[Record]) -> str:
-    return f"{max(r['updates'] for r in runs):,}" if runs else ""
+def _updates(*methods: Sequence[Record]) -> str:
+    """Each method's, or one count if they agree."""
+    counts = (max(r["updates"] for r in runs) for runs in methods if runs)
+    return "; ".join(f"{count:,}" for count in dict.fromkeys(counts))
 
 
 def _is_usual(record: Record, recipe: str) -> bool:
