@@ -31,8 +31,9 @@ def default_model(task: str, data: morec.Transitions, config: morec.Config, out:
     scale = np.append(units.obs_scale, units.reward_scale)
 
     def ensemble(observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        rows = units.observations(observations), units.actions(actions)
-        means, stds = (x.numpy() * scale for x in model(*(torch.tensor(x).float() for x in rows)))
+        s = torch.tensor(units.observations(observations)).float()
+        a = torch.tensor(units.actions(actions)).float()
+        means, stds = (x.numpy() * scale for x in model(s, a))
         return np.stack([means + np.append(units.obs_mean, units.reward_shift), stds])
 
     return ensemble
