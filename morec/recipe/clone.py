@@ -5,6 +5,7 @@ clone is told how well each row's episode did, and then acts as it has seen the 
 episodes differ by luck alone, that tells it nothing about the actions, and it learns them all.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -17,7 +18,7 @@ from morec.data.transitions import Transitions
 from morec.data.units import Units
 from morec.fast.soap import fit
 from morec.paper.buffer import Batch, Rows
-from morec.paper.nets import GaussianMLP
+from morec.paper.nets import MLP, GaussianMLP
 from morec.paper.sac import Actor
 from morec.seeds import seeded
 
@@ -91,15 +92,32 @@ def clone_policy(
         error = informed(s, above) - a
         return torch.where(discrete, error.square(), error.abs()).mean()
 
-    forget = partial(first.index_fill_, 0, ignored, 0)
+    forget, unfitted = partial(first.index_fill_, 0, ignored, 0), copy.deepcopy(informed.net)
     fit(informed, loss, next_batch, steps, LEARNING_RATE, forget)
     weight, bias = actor.requires_grad_(False).gaussian.net.layers[-1]
     with torch.no_grad():
         error = informed(held_out[:].s, above[held_out.index]) - held_out[:].a
     informed.aim_at(own.topk(math.ceil(BEST_SHARE * len(own))).values.mean() - 1)
+    revive(informed.net, unfitted, train.spread().s)
     weight[:, train.action_dim :] = 0
     bias[:, train.action_dim :] = error.square().mean(dim=0).sqrt().clamp(min=LEAST_SPREAD).log()
     return actor
+
+
+@torch.no_grad()
+def revive(net: MLP, unfitted: MLP, s: Tensor) -> None:
+    """Give units that no state excites their first weights back, and no say in the output.
+
+    Fitting actions that do not follow from the state, such as random ones, silences whole layers.
+    A policy that started from those would have no gradient to learn with.
+    """
+    x = s[:, : len(net.weights[0])]
+    for index, (weight, bias) in enumerate(net.layers[:-1]):
+        silent = torch.addmm(bias, x, weight).amax(dim=0) <= 0
+        for own, first in zip((weight, bias), unfitted.layers[index], strict=True):
+            own.copy_(torch.where(silent, first, own))
+        net.weights[index + 1].mul_(~silent[:, None])
+        x = torch.addmm(bias, x, weight).relu()
 
 
 def log_spread(clone: Actor) -> Tensor:
