@@ -296,6 +296,24 @@ def test_the_clone_acts_as_the_better_episodes_do_unless_they_were_only_lucky(is
     assert slope == pytest.approx(0.6 if is_skill else -0.4, abs=0.06)
 
 
+def test_a_clone_of_random_actions_leaves_the_policy_no_silent_unit(monkeypatch):
+    s, a = torch.randn(50_000, 8), torch.rand(50_000, 3) * 2 - 1
+    rows = Rows(Batch(s, a, s[:, 0], s, 0 * s[:, 0]).pack(), 8)
+
+    def actions_and_silent_units():
+        torch.manual_seed(0)
+        clone, x = clone_policy(Actor(GaussianMLP(8, (32, 32), 3)), rows, rows, 3000), s
+        for weight, bias in clone.gaussian.net.layers[:-1]:
+            x = (x @ weight + bias).relu()
+        return clone.mode(s), int((x == 0).all(dim=0).sum())
+
+    revived, silent = actions_and_silent_units()
+    monkeypatch.setattr("morec.recipe.clone.revive", lambda *_: None)
+    fitted, silenced = actions_and_silent_units()
+    assert silent == 0 < silenced
+    assert torch.allclose(revived, fitted, atol=1e-6)
+
+
 def test_a_gain_that_narrow_logs_cannot_resolve_is_neither_delivered_nor_called_better(narrow_run):
     """The same model and the same gain, had the logged actions scattered a fiftieth as much."""
     judge, modest = system_of(narrow_run).judge(), steady(narrow_run, 0.15)
