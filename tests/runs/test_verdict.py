@@ -317,9 +317,8 @@ def test_a_clone_of_random_actions_leaves_the_policy_no_silent_unit(monkeypatch)
 def test_a_gain_that_narrow_logs_cannot_resolve_is_neither_delivered_nor_called_better(narrow_run):
     """The same model and the same gain, had the logged actions scattered a fiftieth as much."""
     judge, modest = system_of(narrow_run).judge(), steady(narrow_run, 0.15)
-    narrow = copy.deepcopy(judge.clone)
-    narrow.gaussian.net.layers[-1][1][:, 1:] -= np.log(50)
-    blind = Judge(judge.simulation, narrow, judge.logs)
+    narrow = judge.logs.evidence._replace(spread=judge.logs.evidence.spread / 50)
+    blind = Judge(judge.simulation, judge.clone, judge.logs._replace(evidence=narrow))
     assert [verdict(narrow_run, x, [modest])["candidate"] for x in (judge, blind)] == [1, None]
     assert verdict(narrow_run, blind, [modest], fall_back=False)["outcome"] == "unclear"
 
