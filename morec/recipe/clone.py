@@ -113,11 +113,11 @@ def revive(net: MLP, unfitted: MLP, s: Tensor) -> None:
     """
     x = s[:, : len(net.weights[0])]
     for index, (weight, bias) in enumerate(net.layers[:-1]):
-        silent = torch.addmm(bias, x, weight).amax(dim=0) <= 0
+        x = torch.addmm(bias, x, weight).relu_()
+        silent = x.amax(dim=0) == 0
         for own, first in zip((weight, bias), unfitted.layers[index], strict=True):
             own.copy_(torch.where(silent, first, own))
         net.weights[index + 1].mul_(~silent[:, None])
-        x = torch.addmm(bias, x, weight).relu()
 
 
 def log_spread(clone: Actor) -> Tensor:
