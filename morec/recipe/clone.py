@@ -25,6 +25,7 @@ from morec.seeds import seeded
 BATCH_SIZE, LEARNING_RATE = 256, 6e-3
 LEAST_SPREAD = 0.05  # of half the action range: nearly deterministic logs still leave some room
 BEST_SHARE = 0.25  # of the rows, whose mean merit the clone aims at
+ROWS_AT_ONCE = 4096  # which bounds the memory
 TRIAL_ROWS, TRIAL_HIDDEN, TRIAL_STEPS = 20_000, (64, 64), 400
 
 
@@ -111,11 +112,13 @@ def revive(net: MLP, unfitted: MLP, s: Tensor) -> None:
     Fitting actions that do not follow from the state, such as random ones, silences whole layers.
     A policy that started from those would have no gradient to learn with.
     """
-    x = s[:, : len(net.weights[0])]
-    for index, (weight, bias) in enumerate(net.layers[:-1]):
-        x = torch.addmm(bias, x, weight).relu_()
-        silent = x.amax(dim=0) == 0
-        for own, first in zip((weight, bias), unfitted.layers[index], strict=True):
+    peaks = [bias.new_zeros(bias.shape[1]) for _, bias in net.layers[:-1]]
+    for x in s[:, : len(net.weights[0])].split(ROWS_AT_ONCE):
+        for peak, (weight, bias) in zip(peaks, net.layers, strict=False):
+            x = torch.addmm(bias, x, weight).relu_()
+            peak += x.amax(dim=0)
+    for index, silent in enumerate(peak == 0 for peak in peaks):
+        for own, first in zip(net.layers[index], unfitted.layers[index], strict=True):
             own.copy_(torch.where(silent, first, own))
         net.weights[index + 1].mul_(~silent[:, None])
 

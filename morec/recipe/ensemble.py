@@ -18,6 +18,7 @@ from morec.recipe.history import Layout
 from morec.settings import ModelSettings
 
 RIDGE = 1e-6
+ROWS_AT_ONCE = 20_000  # which bounds the memory
 
 
 def _normalised_silu(straight: float, x: Tensor) -> Tensor:
@@ -39,14 +40,20 @@ class LinearEnsemble(Gaussians):
 
     def fit_scales(self, data: Batch) -> None:
         data = self.layout.blind_to_set_points(data)
-        self.inputs.fit(x := torch.cat([data.s, data.a], dim=-1))
+        self.inputs.fit(torch.cat([data.s, data.a], dim=-1))
+        pieces = [Batch(*own) for own in zip(*(x.split(ROWS_AT_ONCE) for x in data), strict=True)]
         if self.linear is not None:  # ridge regression; the networks learn what it leaves
-            x, y = (own.cpu().double() for own in (self.inputs(x), self.target_of(data)))
-            gram = x.T @ x + RIDGE * len(x) * torch.eye(x.shape[1], device="cpu")
-            self.linear.copy_(self.linear_share * torch.linalg.solve(gram, x.T @ y).float())
-        self.targets.fit(self.target_of(data))
+            terms = zip(*map(self._normal_equations, pieces), strict=True)
+            gram, moments = (torch.stack(own).sum(dim=0) for own in terms)
+            gram += RIDGE * len(data.s) * torch.eye(len(self.linear), device="cpu")
+            self.linear.copy_(self.linear_share * torch.linalg.solve(gram, moments).float())
+        self.targets.fit(torch.cat([self.target_of(piece) for piece in pieces]))
         self.low, self.high = bounds_of(data)
         self.low[self.layout.unread], self.high[self.layout.unread] = -torch.inf, torch.inf
+
+    def _normal_equations(self, rows: Batch) -> tuple[Tensor, Tensor]:
+        x = self.inputs(torch.cat([rows.s, rows.a], dim=-1)).cpu().double()
+        return x.T @ x, x.T @ self.target_of(rows).cpu().double()
 
     def baseline(self, s: Tensor, a: Tensor) -> Tensor:
         """The guess at (s', r) that the networks correct."""

@@ -26,7 +26,8 @@ class Limits(NamedTuple):
         alive = data.terminal == 0
         s = torch.cat([data.s, data.s_next[alive]])
         low, high = s.aminmax(dim=0)
-        steps = (data.s_next - data.s)[alive if alive.any() else ~alive][:20_000].abs()
+        some = (alive | ~alive.any()).nonzero()[:20_000, 0]
+        steps = (data.s_next[some] - data.s[some]).abs()
         margin = torch.maximum(steps.quantile(0.9, dim=0), error).clamp(min=1e-6)
         # A sensor saturates where rows pile up. A coarse one also has a few at its last level.
         floor, ceiling = (
