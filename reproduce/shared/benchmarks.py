@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
-from morec.envs import make_env, make_gym_env
+from morec.envs import make_env, make_gym_env, true_steps
 from morec.errors import MorecError
 from morec.loading import load_policy
 from morec.runs.folder import Run
@@ -45,6 +45,12 @@ def make_neorl2(name: str) -> gymnasium.Env:
         return _Seeded(make_gym_env(f"neorl2:{name}"))
     except MorecError as error:
         raise MorecError(f"{error} Put a clone of polixir/NeoRL2 on PYTHONPATH.") from error
+
+
+def true_model(task: str, observations: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    """The simulator as an ensemble of one member, with no noise and so with no penalty."""
+    means = true_steps(task, observations, actions)[None]
+    return np.stack([means, 0 * means])
 
 
 def score_of(name: str) -> Callable[[float], float]:

@@ -8,10 +8,10 @@ import morec
 from morec.merge import Found, merge, unread_settings
 from morec.settings import Values
 from morec.tasks import TASKS
-from reproduce.shared.other_models import OTHER_MODELS
 
 # As many model steps as the default recipe's 128 rollouts of 100.
 SHORT_ROLLOUTS: Values = {"filter": False, "rollout.horizon": 5, "rollout.starts": 2560}
+TRUE_MODEL = "true-model"  # which shows how much of a shortfall is the model's. It is not offline
 METHODS: dict[str, Values] = {
     "morec-mopo": {},
     "morec-mobile": {"algo": "mobile"},
@@ -25,8 +25,7 @@ METHODS: dict[str, Values] = {
     "short-rollouts": SHORT_ROLLOUTS,
     "mopo": {"plain": True},
     "mobile": {"plain": True, "algo": "mobile"},
-    "true-model": {"filter": False},
-    "default-model": {},
+    TRUE_MODEL: {"filter": False},
 }
 BASELINES = ("mopo", "mobile")
 
@@ -48,7 +47,7 @@ def config_of(budget: Any, method: str, changes: Values) -> morec.Config:
         values = SHORT_ROLLOUTS | {"algo": method}
     own = morec.Config(budget=budget).override(values | changes)
     settings = merge(replace(own, given={}), Found()).changed(own.given)
-    found = Found(functions=["model"] * (method in OTHER_MODELS))
+    found = Found(functions=["model"] * (method == TRUE_MODEL))
     unread = tuple(name for names, _ in unread_settings(settings, found) for name in names)
     return replace(own, given={k: x for k, x in own.given.items() if not k.startswith(unread)})
 

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +28,7 @@ from morec.tasks import TASKS, task_in_file_name
 from reproduce.shared import benchmarks, cluster
 from reproduce.shared.ablation import largest_error
 from reproduce.shared.common import Record, hardware
-from reproduce.shared.methods import METHODS, config_of, variant_of
-from reproduce.shared.other_models import OTHER_MODELS
+from reproduce.shared.methods import METHODS, TRUE_MODEL, config_of, variant_of
 
 FORMAT_VERSION = 2
 LONGEST_VARIANT = 140
@@ -122,8 +122,8 @@ class Group:
         if (donor := self._donor(kind, folder)) and "minutes" in changes:
             # As many updates as the first method made, so that nothing else differs.
             changes["sac.epochs"] = Run(donor).config.sac.epochs
-        config, make = config_of(self.budget, method, changes), OTHER_MODELS.get(method)
-        model = make and make(self.task, data, config, folder.with_name(f"{folder.name}-model"))
+        config = config_of(self.budget, method, changes)
+        model = partial(benchmarks.true_model, self.task) if method == TRUE_MODEL else None
         try:
             run = morec.train(data, config, folder, reuse=None if model else donor, model=model)
         except Diverged:  # it gives no policy, so it scores as a random one does
@@ -148,7 +148,7 @@ class Group:
         """Another run of this group with a fitted reward, or else with a fitted model."""
         if Run(own).begun and not self.reuse:  # it resumes as it began
             return (reused := Run(own).record["reused"]) and self.work / reused["run"]
-        folders = [self.work / self.name(x, kind) for x in METHODS if x not in OTHER_MODELS]
+        folders = [self.work / self.name(x, kind) for x in METHODS if x != TRUE_MODEL]
         fitted = (
             folder
             for stage in ("reward", "dynamics")

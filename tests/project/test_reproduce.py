@@ -9,7 +9,7 @@ import gymnasium
 import numpy as np
 import pytest
 from gymnasium.wrappers import TimeLimit
-from helpers import TINY_SETTINGS
+from helpers import TINY, TINY_SETTINGS, point_mass
 
 import morec
 from morec.data.collect import collect
@@ -20,11 +20,12 @@ from morec.merge import Found, merge
 from morec.paper import mobile
 from morec.recipe.fitting import QuickLearner
 from morec.runs import minutes
+from morec.runs.folder import Run
 from morec.scoring.tables import as_csv
 from morec.tasks import TASKS
 from reproduce import experiments, figures, speed, stand_ins, table1, tables
+from reproduce.bench import ablate, systems
 from reproduce.bench import run as bench
-from reproduce.bench import systems
 from reproduce.plant import battery, control
 from reproduce.plant.loops import LOOPS
 from reproduce.plant.mpc import linear_mpc
@@ -101,13 +102,13 @@ def test_a_wide_table_is_split_and_loses_no_cell():
     assert all(f" {cell} " in printed for row in table for cell in row if cell)
 
 
-def test_other_models_take_the_place_of_the_papers(tmp_path, short_episodes):
+def test_the_simulator_takes_the_place_of_the_papers_model(tmp_path, short_episodes):
     folders = [f"--{name}={tmp_path / name}" for name in ("results", "work")]
     sweep = ["--tasks=halfcheetah-random-v2", "--seeds=0", "--budget=smoke", *folders]
-    methods = ["--methods", "true-model", "default-model", "no-filter"]
+    methods = ["--methods", "true-model", "no-filter"]
     table1.main(["--run", *sweep, *methods, *SET, "recipe=paper"])
     errors = {r["method"]: r["holdout_rmse"] for r in read_results([tmp_path / "results"])}
-    assert errors["true-model"] < 1e-2 < errors["default-model"] < errors["no-filter"]
+    assert errors["true-model"] < 1e-2 < errors["no-filter"]
 
 
 def test_a_dry_run_needs_neither_the_data_nor_the_device(tmp_path, capsys):
@@ -438,6 +439,21 @@ def test_the_bench_keeps_true_returns_so_that_judging_again_needs_no_simulator(
     monkeypatch.setitem(systems.SYSTEMS, "Pendulum-v1-random", replace(system, true_return=None))
     bench.main([*arguments, "--rejudge"])
     assert capsys.readouterr().out == first
+
+
+@pytest.mark.parametrize(
+    ("label", "changed"), [("mean of the weights", "candidates"), ("linear part", "dynamics")]
+)
+def test_taking_a_mechanism_out_changes_its_stage_and_no_shared_one(
+    tmp_path, tiny_run, label, changed
+):
+    def train(settings, out, reuse):
+        return morec.train(point_mass(), TINY.override(settings), tmp_path, reuse=reuse)
+
+    ablate.delivered_without(label, tiny_run, train)
+    for stage in (changed, "clone", "judge"):
+        whole, cut = tiny_run.load(stage), Run(tmp_path).load(stage)
+        assert all(np.array_equal(whole[key], cut[key]) for key in whole) == (stage != changed)
 
 
 def test_linear_mpc_keeps_its_limits_removes_an_offset_and_beats_the_logged_pi(tmp_path):
