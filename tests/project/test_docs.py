@@ -115,6 +115,8 @@ def test_score_tables_in_the_docs_are_those_of_the_result_files(
     printed = rows(capsys.readouterr().out)
     if "tasks" in names:  # the page leaves the single runs to the script
         printed = {row for row in printed if re.match(r"\|(mean|lead|interquartile)", row)}
+    if script is bench:  # and the single sets
+        printed = {row for row in printed if not re.search(r"(better|unclear|worse)\|$", row)}
     assert printed and printed <= rows("".join((ROOT / f"docs/{x}.md").read_text() for x in pages))
 
 
