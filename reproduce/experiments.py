@@ -23,7 +23,6 @@ from reproduce.tables import NAMELESS, OURS
 
 ROBOTS = ("halfcheetah", "hopper", "walker2d")
 STAND_INS = tuple(DataSet(f"{robot}-medium-v2", "stand-in") for robot in ROBOTS)
-CONTROLS = ("disagreement", "ensemble-mean", "no-filter", "short-rollouts")
 EVERY_TASK = tuple(
     DataSet(name, "regenerated" if task.is_random else "stand-in") for name, task in TASKS.items()
 )
@@ -59,9 +58,9 @@ class Experiment:
 
 EXPERIMENTS = {
     "tasks": Experiment(EVERY_TASK, OURS, (0,)),
-    "controls": Experiment(REAL, ("morec-mopo", *CONTROLS), (0, 1)),
+    "controls": Experiment(REAL, ("morec-mopo", "disagreement", "no-filter"), (0, 1)),
     "paper": Experiment(
-        STAND_INS, ("morec-mopo", "no-filter", "mopo", "morec-mobile"), (0,), {"recipe": "paper"}
+        STAND_INS, ("morec-mopo", "mopo", "morec-mobile", "mobile"), (0,), {"recipe": "paper"}
     ),
     "long": Experiment(
         (DataSet("halfcheetah-random-v2", "regenerated"), *STAND_INS),
