@@ -22,7 +22,7 @@ RECIPES = {
 LEGEND = (
     "* With MOREC. The paper made 3,000,000 updates on the published data. A ± is a standard error "
     "over seeds. A ! marks a mean with a diverged run, which scores 0 if it gave no policy. "
-    "docs/results.md says what the data are, and which commits measured the stored results. "
+    "docs/results.md says what the data are. "
     "--all adds the baselines and all other runs."
 )
 
