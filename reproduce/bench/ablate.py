@@ -22,7 +22,7 @@ import morec
 from morec.atomic import write_json
 from morec.judge.verdict import choose
 from morec.loading import system_of
-from morec.merge import QUICK
+from morec.merge import FITTED_PARTS, QUICK
 from morec.paper.buffer import Batch, Rows
 from morec.paper.dynamics import model_loss
 from morec.paper.nets import Adam
@@ -35,6 +35,7 @@ from morec.scoring.tables import Table, as_markdown
 from morec.settings import Settings
 from morec.tasks import normalised_score
 from reproduce.bench.systems import SYSTEMS
+from reproduce.shared.benchmarks import delivered_policy
 from reproduce.shared.common import hardware, run_script
 
 RESULTS = Path(__file__).resolve().parents[1] / "results" / "mechanisms"
@@ -56,15 +57,19 @@ def _unweighted_loss(model: Any, batch: Batch) -> torch.Tensor:
     return model_loss(model, torch.cat([batch.s, batch.a], dim=-1), model.target_of(batch))
 
 
-def _papers_reward(model: Any, train: Rows, *_: Any) -> RewardLearner:
-    return RewardLearner(train, Settings().changed(QUICK).reward)
+def _papers_reward(model: Any, train: Rows, held_out: Rows, settings: Any, draws: int) -> Any:
+    return RewardLearner(train, settings)
 
 
 def _dotted_settings(run: Run) -> dict[str, Any]:
     return {key: value for key, value in run.config.flat().items() if "." in key}
 
 
-PAPERS_REWARD = {k: x for k, x in QUICK.items() if k.startswith("reward.")} | {"reward.keep": 40}
+PAPERS_REWARD = {
+    key: value
+    for key, value in Settings().changed(QUICK).flat().items()
+    if key.startswith("reward.") and key in FITTED_PARTS
+}
 REMOVALS = {
     "noise alone: a rate changed by 0.1%": Removal(BESIDE_THE_POLICY, {"sac.actor_lr": 8.008e-4}),
     "soft stop": Removal(BESIDE_THE_POLICY, {"rollout.stop_on": "nothing"}),
@@ -148,7 +153,7 @@ def delivered_without(label: str, whole: Run, train: Callable[..., Run]) -> Poli
         }
         with patched({**patches, **sharing}):
             run = train(settings, f"{whole.folder}-{label}", reuse=whole)
-        return morec.load_policy(run, run.result["candidate"] or "clone")
+        return delivered_policy(run)
     with patched(JUDGE_REMOVALS.get(label, {})):
         judge = system_of(whole).judge()
         trials = judge.estimate([judge.clone, *load_candidates(whole)])
