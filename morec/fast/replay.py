@@ -17,6 +17,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from morec.paper.nets import Adam
 
 NO_REPEAT = {Tag.data_dependent_output, Tag.dynamic_output_shape, Tag.inplace_view}
+# A view goes on showing the memory that an earlier kernel fills, and a number stays what it is.
+LASTING = torch.ops.aten._unsafe_view.default, torch.ops.aten.scalar_tensor.default
 MOST_BYTES_PER_KERNEL = 2**18  # larger results gain nothing, and a replay keeps them all
 MOST_BYTES_OVER = 2**26  # by which the first kernels may exceed that
 
@@ -85,8 +87,7 @@ class Recording(TorchDispatchMode):
             return result
         if self.excess > MOST_BYTES_OVER or not _repeats(op, args):
             self.kernels, self.excess = [], torch.inf
-        # A view goes on showing the memory that an earlier kernel fills.
-        elif not (op.is_view or op is torch.ops.aten._unsafe_view.default):
+        elif not (op.is_view or op in LASTING):
             self.kernels.append(_again(op, args, kwargs, result))
             made = [] if op._schema.is_mutable else _listed(result)
             self.excess += sum(x.nbytes for x in made if torch.is_tensor(x)) - MOST_BYTES_PER_KERNEL

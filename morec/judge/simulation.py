@@ -99,18 +99,18 @@ class Simulation:
             return self._step(s, a, self.noise * torch.randn(each, width + 1).repeat(copies, 1))
 
         world = problem.replayed(problem.around(noisy, self.limits, copies))
-        rows: list[Tensor] = []
-        alive, chances = torch.ones(len(s)), []
-        while len(rows) < self.horizon and alive.max() > 1e-3:
+        rows = torch.empty(self.horizon, len(s), problem.data.table.shape[1])
+        alive, chances = torch.ones(len(s)), list[Tensor]()
+        while (t := len(chances)) < self.horizon and alive.max() > 1e-3:
             states = s[:, :width].split(each)
             a = torch.cat([drive(x) for drive, x in zip(drives, states, strict=True)])
             step = world(s, a := problem.applied(a))
-            rows.append(Batch(s[:, :width], a, step.r, step.s_next[:, :width], step.ended).pack())
+            rows[t] = Batch(s[:, :width], a, step.r, step.s_next[:, :width], step.ended).pack()
             chances.append(alive)
             # An episode that has ended stays put, or its policy would meet absurd states.
             alive = alive * (1 - step.ended)
             s = torch.where(alive[:, None] > 0, step.s_next, s)
-        own = zip(*(torch.stack(x).split(each, dim=1) for x in (rows, chances)), strict=True)
+        own = zip(*(x.split(each, dim=1) for x in (rows[:t], torch.stack(chances))), strict=True)
         return [Episodes(Batch.unpack(steps, width), chance) for steps, chance in own]
 
     @torch.no_grad()

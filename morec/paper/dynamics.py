@@ -8,12 +8,11 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .buffer import Batch, Rows
-from .nets import MLP, Adam, Standardiser, gaussian_log_density, one_cycle
+from .nets import EVERY_MEMBER, MLP, Adam, Standardiser, gaussian_log_density, one_cycle
 from .protocols import Dynamics
 from .settings import ModelSettings
 
 MOST_PASSES_PER_EPOCH = 5
-EVERY_MEMBER = slice(None)
 
 
 class Gaussians(nn.Module):

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim.adamw import adamw
 
+EVERY_MEMBER = slice(None)
+
 
 def affine(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """x W + b, for one network or for a stack of them."""
@@ -35,11 +37,11 @@ class MLP(nn.Module):
             self.biases.append(torch.empty(*stack, 1, fan_out).uniform_(-bound, bound))
         self.layers = list(zip(self.weights, self.biases, strict=True))
 
-    def forward(self, x: Tensor, members: slice | None = None) -> Tensor:
+    def forward(self, x: Tensor, members: slice = EVERY_MEMBER) -> Tensor:
         shape, single = x.shape[:-1], self.members is None
         x = x.reshape(-1, x.shape[-1]) if single else x
         for index, (weight, bias) in enumerate(self.layers):
-            if members is not None:
+            if members != EVERY_MEMBER:
                 weight, bias = weight[members], bias[members]
             x = self.affine(self.activation(x) if index else x, weight, bias)
         return (x.view(*shape, -1) if single else x).float()

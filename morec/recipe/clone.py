@@ -20,9 +20,10 @@ from morec.fast.soap import fit
 from morec.paper.buffer import Batch, Rows
 from morec.paper.nets import MLP, GaussianMLP
 from morec.paper.sac import Actor
+from morec.recipe.rule import Evidence
 from morec.seeds import seeded
 
-BATCH_SIZE, LEARNING_RATE = 256, 6e-3
+LEARNING_RATE = 6e-3
 LEAST_SPREAD = 0.05  # of half the action range: nearly deterministic logs still leave some room
 BEST_SHARE = 0.25  # of the rows, whose mean merit the clone aims at
 ROWS_AT_ONCE = 4096  # which bounds the memory
@@ -83,10 +84,10 @@ def clone_policy(
     if merit is None:
         merit = torch.ones(max(len(train.table), len(held_out.table)), device="cpu")
     own, informed = merit[train.index.cpu()], Informed(actor)
-    above = (merit - 1).to(first.device)
+    above, batch_size = (merit - 1).to(first.device), Evidence(len(train)).batch_size
 
     def next_batch() -> tuple[Tensor, Tensor, Tensor]:
-        s, a, *_ = train[positions := train.positions(BATCH_SIZE)]
+        s, a, *_ = train[positions := train.positions(batch_size)]
         return s, a, above[train.index[positions]]
 
     def loss(s: Tensor, a: Tensor, above: Tensor) -> Tensor:

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from morec.paper.buffer import Batch
-from morec.paper.dynamics import EVERY_MEMBER, Gaussians
+from morec.paper.dynamics import Gaussians
+from morec.paper.nets import EVERY_MEMBER
 from morec.paper.rollout import bounds_of
 from morec.recipe.history import Layout
 from morec.settings import ModelSettings

@@ -11,6 +11,7 @@ from morec.paper.rollout import Step, World
 
 PILED_UP = 0.01  # share of rows at a column's extreme that marks it as a saturation
 REWARD_ROOM = 0.25  # of the logged range, on either side
+ROWS_AT_ONCE = 4096  # which bounds the memory
 
 
 class Limits(NamedTuple):
@@ -30,8 +31,9 @@ class Limits(NamedTuple):
         steps = (data.s_next[some] - data.s[some]).abs()
         margin = torch.maximum(steps.quantile(0.9, dim=0), error).clamp(min=1e-6)
         # A sensor saturates where rows pile up. A coarse one also has a few at its last level.
+        many, pieces = max(20, PILED_UP * len(s)), s.split(ROWS_AT_ONCE)
         floor, ceiling = (
-            torch.where((s == edge).sum(dim=0) > max(20, PILED_UP * len(s)), edge, beyond)
+            torch.where(sum((x == edge).sum(dim=0) for x in pieces) > many, edge, beyond)
             for edge, beyond in ((low, -torch.inf), (high, torch.inf))
         )
         least, most = data.r.aminmax()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from morec.paper.buffer import Batch
-from morec.paper.dynamics import EVERY_MEMBER
+from morec.paper.nets import EVERY_MEMBER
 from morec.paper.protocols import Score
 from morec.paper.rollout import FilteredModel, TransitionFilter, bounds_of, draw
 from morec.recipe.ensemble import LinearEnsemble

@@ -18,7 +18,7 @@ from morec.paper.nets import cosine_decay
 from morec.paper.protocols import Policy, Score
 from morec.paper.rollout import Rollouts, roll_out
 from morec.paper.sac import SAC, Actor, Critics
-from morec.recipe.anchor import STATES, Anchored
+from morec.recipe.anchor import Anchored
 from morec.recipe.lookahead import look_ahead
 from morec.recipe.model import Model
 from morec.recipe.problem import Problem
@@ -50,7 +50,7 @@ class CandidateLearner(nn.Module):
     ) -> None:
         super().__init__()
         rollout, sac = settings.rollout, settings.sac
-        self.problem, self.model, self.usual, self.settings = problem, model, usual, settings
+        self.problem, self.usual, self.settings = problem, usual, settings
         filtered = model.filtered(reward, rollout, problem.terminated)
         self.stop = SoftStop(filtered, usual, rollout.stop_on, torch.zeros(()))
         world = problem.around(self.stop, problem.limits(usual.disagreement.error))
@@ -105,21 +105,16 @@ class CandidateLearner(nn.Module):
 
     def improve(self, epoch: int) -> dict[str, float]:
         sac = self.settings.sac
-        real = int(STATES * sac.real_ratio)
-        imagined = self.buffer.sample(STATES - real)[:, : self.data.obs_dim]
-        self.anchored.anchor(torch.cat([self.data.sample(real).s, imagined]), self._doubt)
         least = LAST_ACTOR_RATE * (len(self.candidates) > 1)
         rate = least + (1 - least) * cosine_decay(self._place(epoch)[1])
         self.sac.actor_optimiser.lr = sac.actor_lr * rate
-        real = int(sac.batch_size * sac.real_ratio)
-        for step in range(epoch * sac.updates, (epoch + 1) * sac.updates):
-            batch = mixed_batch(self.data, self.buffer, real, sac.batch_size - real)
-            loss = self.update(batch, step % sac.actor_every == 0)
+        # One draw serves the epoch. Every nth row of it makes a batch of the same mix.
+        real, n = int(sac.batch_size * sac.real_ratio), sac.updates
+        drawn = mixed_batch(self.data, self.buffer, n * real, n * (sac.batch_size - real))
+        for step in range(n):
+            batch = Batch._make(column[step::n] for column in drawn)
+            loss = self.update(batch, (epoch * n + step) % sac.actor_every == 0)
         return self.sac.metrics(batch, loss)
-
-    def _doubt(self, s: Tensor, a: Tensor) -> Tensor:
-        usual, means = self.usual.disagreement, self.model.elite_means(s, self.problem.applied(a))
-        return usual.relative_error * usual.excess(means)
 
     def _place(self, epoch: int) -> tuple[int, float]:
         """Which candidate an epoch belongs to, and how far into its stretch it begins."""

@@ -56,6 +56,11 @@ class Evidence(NamedTuple):
         """
         return LEAST_ODDS + self.size * self.support
 
+    @property
+    def batch_size(self) -> int:
+        """Of the model's fit and the clone's."""
+        return round(256 * 2**self.size)
+
     def model_sizes(self) -> dict[str, Any]:
         """More rows carry a deeper model, which is held back less, and longer fits."""
         size = self.size
@@ -63,12 +68,12 @@ class Evidence(NamedTuple):
             "dynamics.straight": round(size, 2),
             "dynamics.hidden": (96,) * round(between(3, 5, size)),
             "dynamics.steps": round(between(50, 100, size)),
-            "dynamics.batch_size": round(256 * 2**size),
+            "dynamics.batch_size": self.batch_size,
             "dynamics.weight_decay": between(0.5, 0.03, size),
             "judge.hidden": (round(between(80, 110, size)),) * 4,
             "judge.steps": round(between(50, 100, size)),
             "judge.weight_decay": between(0.5, 0.2, size),
-            "judge.clone_steps": round(between(2000, 8000, size)),
+            "judge.clone_steps": round(between(2000, 4000, size)),
         }
 
     def learning(self) -> dict[str, Any]:

@@ -77,9 +77,6 @@ REMOVALS = {
     "n-step returns": Removal(BESIDE_THE_POLICY, {"sac.lookahead": 1}),
     "starts from first states": Removal(BESIDE_THE_POLICY, {"rollout.from_first": 0.0}),
     "bound on the distance from the clone": Removal(BESIDE_THE_POLICY, {"sac.reach": (1e3,)}),
-    "weight on that distance": Removal(
-        BESIDE_THE_POLICY, patches={"morec.recipe.anchor.WEIGHT_PER_DOUBT": 0.0}
-    ),
     "mean of the weights": Removal(
         BESIDE_THE_POLICY, patches={"morec.recipe.program.LONGEST_MEAN": 0}
     ),
