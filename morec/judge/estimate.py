@@ -24,10 +24,10 @@ from morec.seeds import seeded
 
 PATIENCE = 100.0  # steps at twice the usual disagreement, after which trust has fallen to 1/e
 OUTSIDE = 5.0  # a large step outside the logged range counts as so many of those
-# Errors that all models may share, if none of their error is noise. One is a share of a policy's
-# gain on the clone. The other is a share of its lead over a poor return, in proportion to the
-# held-out error, and less where the logged actions scatter widely or the rows are many.
-SHARED_ERROR, UNSEEN = 0.38, 5.2
+# Errors that all models may share, if none of their error is noise. Both grow with the held-out
+# error, and fall where the rows are many. One is a share of a policy's gain on the clone. The other
+# is a share of its lead over a poor return, which is less where the logged actions scatter widely.
+SHARED_ERROR, UNSEEN = 6.0, 5.2
 HARMLESS = 0.02  # a disagreement that is too small to matter, in the readings' standard deviations
 STRIDE = 5  # steps between two measurements of the disagreement
 AT_ONCE = 8  # policies, which bounds the memory
@@ -87,13 +87,14 @@ class Judge:
         self.seed = int(torch.randint(2**31, ()))
         [imitation] = self._run([clone.sample])
         self.cloned, error = imitation.mean_return, max(relative_error(simulation.error), 1e-9)
-        self.ignorance = 1 - simulation.noise  # the plant's own noise is no fault of the model's
+        ignorance = 1 - simulation.noise  # the plant's own noise is no fault of the model's
+        self.shared = SHARED_ERROR * ignorance * (error / logs.evidence.odds_of_keeping) ** 0.5
         self.unseen = self.resolution = 0.0
         if not simulation.problem.effects_tested:
             # Narrow logs teach a model that the system carries on whatever is done, so a share of
             # any return may hang on what it misses.
             shown = logs.evidence.spread * logs.evidence.odds_of_keeping
-            self.unseen = UNSEEN * self.ignorance * error / shown
+            self.unseen = UNSEEN * ignorance * error / shown
             # Many rows carry a model that ranks policies well, also where it overrates them all.
             unranked = (1 - logs.evidence.size) * self.unseen
             # What the clone lacks of the logs' return may be the model's fault too. A clone that
@@ -138,7 +139,7 @@ class Judge:
             members.std() / max(1, len(members) - 1) ** 0.5,
             returns.std() / len(returns) ** 0.5,
             self.step_error * float(alive.sum(dim=0).mean()),
-            SHARED_ERROR * self.ignorance * abs(plain - self.cloned),
+            self.shared * abs(plain - self.cloned),
             self.unseen * self._lead(plain),
         )
         width, unknown = float(np.linalg.norm(errors)), 1 - (alive * trusted).sum() / alive.sum()

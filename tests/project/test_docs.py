@@ -96,32 +96,27 @@ def test_wheel_trains_outside_the_checkout(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("script", "names", "pages"),
+    ("script", "page", "count"),
     [
-        (experiments, ["tasks", "controls", "paper"], ["results"]),
-        (experiments, ["long"], ["results"]),
-        (control, [], ["controller"]),
-        (service, [], ["controller", "service"]),
-        (bench, [], ["judge"]),
+        (experiments, "results", 4),
+        (control, "controller", 1),
+        (service, "controller", 1),
+        (bench, "judge", 2),
+        (ablate, "method", 1),
     ],
 )
 def test_score_tables_in_the_docs_are_those_of_the_result_files(
-    tmp_path, capsys, script, names, pages
+    tmp_path, capsys, script, page, count
 ):
-    def rows(text):
-        return {line.replace(" ", "") for line in text.splitlines() if re.search(r"\|.*\d", line)}
-
-    script.main([*names, f"--results={tmp_path}"])
-    printed = rows(capsys.readouterr().out)
-    if "tasks" in names:  # the page leaves the single runs to the script
-        printed = {row for row in printed if re.match(r"\|(mean|lead|interquartile)", row)}
-    if script is bench:  # and the single sets
-        printed = {row for row in printed if not re.search(r"(better|unclear|worse)\|$", row)}
-    assert printed and printed <= rows("".join((ROOT / f"docs/{x}.md").read_text() for x in pages))
+    """A page may leave rows and tables to the script."""
+    script.main([f"--results={tmp_path}"] * (script is not ablate))
+    printed = tables_in(capsys.readouterr().out)
+    shown = tables_in((ROOT / f"docs/{page}.md").read_text())
+    headers = printed.keys() & shown.keys()
+    assert len(headers) == count and all(shown[x] and shown[x] <= printed[x] for x in headers)
 
 
-def test_the_table_of_mechanisms_is_that_of_the_result_files(capsys):
-    ablate.main([])
-    _, _, *rows = capsys.readouterr().out.replace(" ", "").splitlines()
-    page = (ROOT / "docs/method.md").read_text().replace(" ", "")
-    assert len(rows) > 10 and all(row in page for row in rows)
+def tables_in(text):
+    """The rows of each Markdown table, by its header."""
+    found = re.findall(r"(?m)^(\|.*)\n\|.*\n((?:\|.*\n)*)", text.replace(" ", "") + "\n")
+    return {header: set(rows.splitlines()) for header, rows in found}

@@ -323,6 +323,16 @@ def test_a_gain_that_narrow_logs_cannot_resolve_is_neither_delivered_nor_called_
     assert verdict(narrow_run, blind, [modest], fall_back=False)["outcome"] == "unclear"
 
 
+def test_the_same_gain_is_not_called_better_by_a_model_that_errs_more(narrow_run, monkeypatch):
+    monkeypatch.setattr("morec.judge.estimate.UNSEEN", 0.0)
+    judge, modest = system_of(narrow_run).judge(), steady(narrow_run, 0.15)
+    poor = copy.copy(judge.simulation)
+    poor.error = 1000 * poor.error
+    judges = judge, Judge(poor, judge.clone, judge.logs)
+    outcomes = [verdict(narrow_run, x, [modest], fall_back=False)["outcome"] for x in judges]
+    assert outcomes == ["better", "unclear"]
+
+
 def test_a_gain_within_the_judges_miss_of_the_logs_leaves_the_clone(narrow_run):
     judge, modest = system_of(narrow_run).judge(), steady(narrow_run, 0.15)
     missed = Judge(judge.simulation, judge.clone, judge.logs._replace(mean_return=100.0))
