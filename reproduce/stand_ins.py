@@ -1,7 +1,15 @@
 """Records stand-ins for the 18 D4RL and NeoRL sets that a random policy cannot regenerate.
 
 Public policies, cloned from the D4RL sets, act with noise in the task's simulator. A stand-in has
-the real file's layout and about its score, but it is not that file.
+the real file's layout and about its score, but it is not that file. The real set's score is its
+sample's for medium and medium-replay, the paper's for cloning on NeoRL, and an unchecked
+approximation for medium-expert.
+
+The folder of policies holds nine files named {robot}-{medium,medium-replay,medium-expert}-v2.npz,
+which you convert from the two sources in docs/results.md. Each has obs_mean, obs_std, and a _weight
+of shape (outputs, inputs) and a _bias for the layers l1, l2 and l3. The public medium-expert
+policies mostly take the medium gait. For HalfCheetah and Hopper, the expert half therefore averages
+that policy with a clone of the real expert sample, which must lie in a folder d4rl-expert beside.
 """
 
 import argparse
