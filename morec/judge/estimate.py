@@ -25,8 +25,9 @@ from morec.seeds import seeded
 PATIENCE = 100.0  # steps at twice the usual disagreement, after which trust has fallen to 1/e
 OUTSIDE = 5.0  # a large step outside the logged range counts as so many of those
 # Errors that all models may share, if none of their error is noise. Both grow with the held-out
-# error, and fall where the rows are many. One is a share of a policy's gain on the clone. The other
-# is a share of its lead over a poor return, which is less where the logged actions scatter widely.
+# error, and fall where the rows are many. One is a share of a policy's gain on the clone or on the
+# logs, whichever is nearer. The other is a share of its lead over a poor return, which is less
+# where the logged actions scatter widely.
 SHARED_ERROR, UNSEEN = 6.0, 5.2
 HARMLESS = 0.02  # a disagreement that is too small to matter, in the readings' standard deviations
 STRIDE = 5  # steps between two measurements of the disagreement
@@ -139,7 +140,7 @@ class Judge:
             members.std() / max(1, len(members) - 1) ** 0.5,
             returns.std() / len(returns) ** 0.5,
             self.step_error * float(alive.sum(dim=0).mean()),
-            self.shared * abs(plain - self.cloned),
+            self.shared * min(abs(plain - x) for x in (self.cloned, self.logs.mean_return)),
             self.unseen * self._lead(plain),
         )
         width, unknown = float(np.linalg.norm(errors)), 1 - (alive * trusted).sum() / alive.sum()

@@ -333,6 +333,12 @@ def test_the_same_gain_is_not_called_better_by_a_model_that_errs_more(narrow_run
     assert outcomes == ["better", "unclear"]
 
 
+def test_a_clone_that_fails_does_not_hide_a_gain_on_the_logs(narrow_run):
+    judge = system_of(narrow_run).judge()
+    judge.cloned -= 1e4
+    assert verdict(narrow_run, judge, [steady(narrow_run, 0.15)], False)["outcome"] == "better"
+
+
 def test_a_gain_within_the_judges_miss_of_the_logs_leaves_the_clone(narrow_run):
     judge, modest = system_of(narrow_run).judge(), steady(narrow_run, 0.15)
     missed = Judge(judge.simulation, judge.clone, judge.logs._replace(mean_return=100.0))
