@@ -31,9 +31,8 @@ class Limits(NamedTuple):
         steps = (data.s_next[some] - data.s[some]).abs()
         margin = torch.maximum(steps.quantile(0.9, dim=0), error).clamp(min=1e-6)
         # A sensor saturates where rows pile up. A coarse one also has a few at its last level.
-        many, pieces = max(20, PILED_UP * len(s)), s.split(ROWS_AT_ONCE)
         floor, ceiling = (
-            torch.where(sum((x == edge).sum(dim=0) for x in pieces) > many, edge, beyond)
+            torch.where(_rows_at(edge, s) > max(20, PILED_UP * len(s)), edge, beyond)
             for edge, beyond in ((low, -torch.inf), (high, torch.inf))
         )
         least, most = data.r.aminmax()
@@ -45,6 +44,11 @@ class Limits(NamedTuple):
     def beyond(self, s: Tensor) -> Tensor:
         """By how many margins each state lies outside the logged range: (B,)."""
         return (torch.maximum(s - self.high, self.low - s) / self.margin).amax(dim=-1)
+
+
+def _rows_at(edge: Tensor, s: Tensor) -> Tensor:
+    """For each column, how many of the states have just that value: (S,)."""
+    return torch.stack([(x == edge).sum(dim=0) for x in s.split(ROWS_AT_ONCE)]).sum(dim=0)
 
 
 @dataclass
