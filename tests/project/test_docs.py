@@ -96,24 +96,33 @@ def test_wheel_trains_outside_the_checkout(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("script", "page", "count"),
+    ("script", "page", "whole", "abridged"),
     [
-        (experiments, "results", 4),
-        (control, "controller", 1),
-        (service, "controller", 1),
-        (bench, "judge", 2),
-        (ablate, "method", 1),
+        (experiments, "results", 1, 3),
+        (control, "controller", 1, 0),
+        (service, "controller", 1, 0),
+        (bench, "judge", 1, 1),
     ],
 )
 def test_score_tables_in_the_docs_are_those_of_the_result_files(
-    tmp_path, capsys, script, page, count
+    tmp_path, capsys, script, page, whole, abridged
 ):
-    """A page may leave rows and tables to the script."""
-    script.main([f"--results={tmp_path}"] * (script is not ablate))
+    """An abridged table may leave rows to the script, but never a group's mean or a lead."""
+    script.main([f"--results={tmp_path}"])
     printed = tables_in(capsys.readouterr().out)
     shown = tables_in((ROOT / f"docs/{page}.md").read_text())
     headers = printed.keys() & shown.keys()
-    assert len(headers) == count and all(shown[x] and shown[x] <= printed[x] for x in headers)
+    assert len(headers) == whole + abridged and all(shown[x] <= printed[x] for x in headers)
+    assert sum(shown[x] == printed[x] for x in headers) == whole
+    left_out = [row for x in headers for row in printed[x] - shown[x]]
+    assert not [row for row in left_out if row.startswith(("|meanof", "|lead"))]
+
+
+def test_the_table_of_mechanisms_is_that_of_the_result_files(capsys):
+    ablate.main([])
+    _, _, *rows = capsys.readouterr().out.replace(" ", "").splitlines()
+    page = (ROOT / "docs/method.md").read_text().replace(" ", "")
+    assert len(rows) > 10 and all(row in page for row in rows)
 
 
 def tables_in(text):
