@@ -5,18 +5,19 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from morec.errors import MorecError
+from morec.merge import Found, merge
 from morec.scoring.tables import Table
 from morec.tasks import TASKS
-from reproduce.shared import ablation, sweep
+from reproduce.shared import ablation, rewards, sweep
 from reproduce.shared.benchmarks import NEORL2
 from reproduce.shared.common import RESULTS, Record, run_script
 from reproduce.shared.comparison import DataSet, beside_the_paper, compare
-from reproduce.shared.methods import variant_of
+from reproduce.shared.methods import config_of, variant_of
 from reproduce.shared.options import add_sweep_options, slurm_parameters, threads_per_run
 from reproduce.shared.printing import FORMATS
 from reproduce.tables import NAMELESS, OURS
@@ -26,6 +27,8 @@ STAND_INS = tuple(DataSet(f"{robot}-medium-v2", "stand-in") for robot in ROBOTS)
 EVERY_TASK = tuple(
     DataSet(name, "regenerated" if task.is_random else "stand-in") for name, task in TASKS.items()
 )
+D4RL = tuple(data for data in EVERY_TASK if TASKS[data.task].suite == "d4rl")
+ABLATED = (DataSet("halfcheetah-random-v2", "regenerated"), *STAND_INS)
 REAL = tuple(
     DataSet(name, NAMELESS)
     for name in (
@@ -33,6 +36,17 @@ REAL = tuple(
         *NEORL2,
     )
 )
+SHORT: dict[str, Any] = {"recipe": "paper"}
+LONG = SHORT | {"sac.epochs": 400}
+# The paper's sizes, for as many of its 5,000 rounds as one core plays in two hours.
+LARGE_GAME = SHORT | {
+    "reward.iterations": 3000,
+    "reward.batch_size": 20_000,
+    "reward.steps": 5,
+    "reward.adversary_steps": 5,
+    "reward.hidden": [128, 256, 256, 128],
+    "reward.adversary_hidden": [256, 256],
+}
 
 
 @dataclass(frozen=True)
@@ -44,14 +58,18 @@ class Experiment:
     seeds: tuple[int, ...] = (0, 1, 2)
     changes: dict[str, Any] = field(default_factory=dict)
     budget: str = "quick"
-    ablates: bool = False  # as the paper does, with the rollouts' largest errors
+    shows: Literal["scores", "errors", "reward"] = "scores"  # errors: also of the model's rollouts
 
     def table(self, records: Sequence[Record]) -> Table:
         """Of the records with this budget and these settings."""
         setting = self.budget, variant_of(self.changes)
         records = [r for r in records if (r["budget"], r["variant"]) == setting]
-        if self.ablates:
-            return ablation.table(records, [data.task for data in self.sets], self.methods)
+        tasks = [data.task for data in self.sets]
+        if self.shows == "errors":
+            return ablation.table(records, tasks, self.methods)
+        if self.shows == "reward":
+            settings = merge(config_of(self.budget, "morec-mopo", self.changes), Found())
+            return rewards.table(records, tasks, settings.reward)
         tabulate = beside_the_paper if self.sets == EVERY_TASK else compare
         return tabulate(records, self.sets, self.methods, self.seeds)
 
@@ -59,16 +77,11 @@ class Experiment:
 EXPERIMENTS = {
     "tasks": Experiment(EVERY_TASK, OURS, (0,)),
     "controls": Experiment(REAL, ("morec-mopo", "disagreement", "no-filter"), (0, 1)),
-    "paper": Experiment(
-        STAND_INS, ("morec-mopo", "mopo", "morec-mobile", "mobile"), (0,), {"recipe": "paper"}
-    ),
-    "long": Experiment(
-        (DataSet("halfcheetah-random-v2", "regenerated"), *STAND_INS),
-        ("morec-mopo", "no-filter"),
-        (0,),
-        {"recipe": "paper", "sac.epochs": 400},
-        ablates=True,
-    ),
+    "paper": Experiment(STAND_INS, ("morec-mopo", "mopo", "morec-mobile", "mobile"), (0,), SHORT),
+    "reward": Experiment(STAND_INS, ("morec-mopo",), (0,), SHORT, shows="reward"),
+    "game": Experiment(STAND_INS[1:2], ("morec-mopo",), (0,), LARGE_GAME, shows="reward"),
+    "long": Experiment(ABLATED, ("morec-mopo", "no-filter"), (0,), LONG, shows="errors"),
+    "d4rl": Experiment(D4RL, ("morec-mopo",), (0,), LONG, shows="errors"),
 }
 
 
@@ -87,7 +100,7 @@ def plan(experiment: Experiment, args: argparse.Namespace) -> list[sweep.Group]:
             kind=data.kind,
             changes=experiment.changes | {"device": args.device},
             threads=threads_per_run(args),
-            diagnose=experiment.ablates,
+            diagnose=experiment.changes.get("recipe") == "paper",
             nameless=data in REAL,
         )
         if not any(replace(group, seed=seed).missing() for seed in experiment.seeds):

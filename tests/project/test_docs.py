@@ -98,7 +98,7 @@ def test_wheel_trains_outside_the_checkout(tmp_path):
 @pytest.mark.parametrize(
     ("script", "page", "whole", "abridged"),
     [
-        (experiments, "results", 1, 3),
+        (experiments, "results", 2, 3),
         (control, "controller", 1, 0),
         (service, "controller", 1, 0),
         (bench, "judge", 1, 1),
@@ -126,6 +126,9 @@ def test_the_table_of_mechanisms_is_that_of_the_result_files(capsys):
 
 
 def tables_in(text):
-    """The rows of each Markdown table, by its header."""
+    """The rows of the Markdown tables, by their header, which several may share."""
     found = re.findall(r"(?m)^(\|.*)\n\|.*\n((?:\|.*\n)*)", text.replace(" ", "") + "\n")
-    return {header: set(rows.splitlines()) for header, rows in found}
+    tables = {header: set() for header, _ in found}
+    for header, rows in found:
+        tables[header] |= set(rows.splitlines())
+    return tables
