@@ -54,6 +54,7 @@ def verdict_on(system: System, judge: Judge, actors: Sequence[Actor], fall_back:
     if run.data.terminals and (run.data.about.state or run.units.reward_shift):
         figures["estimated_trip_rate"] = delivered.episodes.trip_rate
         figures["logged_trip_rate"] = load_episodes(run).ended
+        figures["reward_after_trip"] = float(run.units.reward_shift)
     if run.has("previous"):
         figures["candidates"][-1]["name"] = "previous policy"
         against = verdict.against(delivered, trials[-1], logs)

@@ -9,7 +9,8 @@ from morec.runs.folder import Run
 OUTCOMES = {
     "better": "Better: in the judge's model, the delivered policy does better than the logs.",
     "unclear": "Unclear: the delivered policy is not shown to beat the logs.",
-    "worse": "Worse: the delivered policy does worse than the logs. Keep the present controller.",
+    "worse": "Worse: in the judge's model, the delivered policy does worse than the logs. Keep the "
+    "present controller.",
 }
 MUCH_UNKNOWN = 0.25
 
@@ -20,11 +21,14 @@ def number(value: float) -> str:
 
 def against_the_logs(figures: Mapping[str, Any]) -> str:
     low, high = map(number, figures["estimated_return_interval"])
-    return (
+    words = (
         f"Its return over {figures['estimated_over_steps']:,} rows is estimated at "
         f"{number(figures['estimated_return'])} ({low} to {high}), and the logs' is "
         f"{number(figures['logged_return'])}."
     )
+    if after := figures.get("reward_after_trip"):
+        words += f" Both count a reward of {number(after)} for each row after an early end."
+    return words
 
 
 def reason(figures: Mapping[str, Any]) -> str:

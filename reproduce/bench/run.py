@@ -80,9 +80,12 @@ def measure(name: str, seed: int, args: argparse.Namespace) -> dict[str, Any]:
         key: (in_units(trial.low), in_units(trial.high), supported(trial, judge.logs))
         for key, trial in zip(own, trials, strict=True)
     } | {key: (x.low, x.high, x.supported) for key, x in morec.estimate(run, others).items()}
+    logged = in_units(judge.logs.mean_return)
+    if run.data.terminals and run.units.reward_shift:  # the true returns count nothing after a trip
+        logged = run.result["behaviour_return"]
     return {
         "set": name,
-        "logged_return": in_units(judge.logs.mean_return),
+        "logged_return": logged,
         "delivered": list(own)[choice],
         "outcome": outcome(trials[choice], judge.logs),
         "policies": {

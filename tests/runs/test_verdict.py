@@ -429,6 +429,20 @@ def test_the_logs_return_pools_scraps_of_episodes(tiny_run):
     )
 
 
+def test_the_verdict_says_what_the_returns_count_after_a_trip(tmp_path):
+    def advance(x, a, rng):
+        following = x + 0.2 * a
+        return following, *((-5.0, True) if following[0] > 1 else (-1.0, False))
+
+    logs = record(advance, lambda x, rng: rng.uniform(-1, 1), lambda rng: rng.uniform(0, 1, 1))
+    run = morec.train(logs, TINY, tmp_path)
+    assert run.result["reward_after_trip"] == -1
+    unlogged_rows = STEPS - len(logs["rewards"]) / 100
+    assert unlogged_rows > 1
+    assert run.result["logged_return"] == pytest.approx(logs["rewards"].sum() / 100 - unlogged_rows)
+    assert "a reward of -1 for each row after an early end" in " ".join(summary(run))
+
+
 def test_the_papers_recipe_delivers_what_it_learned_and_is_judged_too(tmp_path):
     run = morec.train(point_mass(), TINY.override({"recipe": "paper"}), tmp_path)
     assert [run.result[key] for key in ("recipe", "delivered", "better")] == [
