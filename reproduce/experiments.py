@@ -38,6 +38,7 @@ REAL = tuple(
 )
 SHORT: dict[str, Any] = {"recipe": "paper"}
 LONG = SHORT | {"sac.epochs": 400}
+LONG_FIT = LONG | {"dynamics.epochs": 160}
 # The paper's sizes, for as many of its 5,000 rounds as one core plays in two hours.
 LARGE_GAME = SHORT | {
     "reward.iterations": 3000,
@@ -81,6 +82,7 @@ EXPERIMENTS = {
     "reward": Experiment(STAND_INS, ("morec-mopo",), (0,), SHORT, shows="reward"),
     "game": Experiment(STAND_INS[1:2], ("morec-mopo",), (0,), LARGE_GAME, shows="reward"),
     "long": Experiment(ABLATED, ("morec-mopo", "no-filter"), (0,), LONG, shows="errors"),
+    "fit": Experiment(STAND_INS[:1], ("morec-mopo",), (0,), LONG_FIT, shows="errors"),
     "d4rl": Experiment(D4RL, ("morec-mopo",), (0,), LONG, shows="errors"),
 }
 
